@@ -1,0 +1,25 @@
+"""Joint chance constraints for CVXPY, solved with a feasible point and bounds that prove it."""
+
+import cvxpy as _cp
+
+from ._errors import ChanceError, ChanceWarning, NotConvexError, UnsupportedEventError
+from ._model.probability import ChanceConstraint, prob
+from ._model.random import Random
+from ._result import Result
+from ._solving.solve import solve
+from ._solving.solve import solve_method as _solve_method
+
+__version__ = "0.1.0"
+__all__ = [
+    "ChanceConstraint",
+    "ChanceError",
+    "ChanceWarning",
+    "NotConvexError",
+    "Random",
+    "Result",
+    "UnsupportedEventError",
+    "prob",
+    "solve",
+]
+
+_cp.Problem.register_solve("chance", _solve_method)

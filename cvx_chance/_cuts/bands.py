@@ -1,0 +1,77 @@
+"""Tangent planes for independent rows with a limit on both sides."""
+
+import numpy as np
+
+from .._laws.base import as_load
+from .._laws.independent import ContinuousBands
+from .._types import Floats, Ints
+from .base import NEGLIGIBLE, Budget, Cutter, Iterate
+
+_SEED_SHARES = np.array([3.0, 1.0, 0.4, 0.1])
+_FAN = 0.5 * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
+
+
+class Bands(Cutter):
+    """``share_i >= -log(F_i(upper) - F_i(lower))``, cut draw by draw."""
+
+    def __init__(self, law: ContinuousBands, budget: Budget, rows: Ints):
+        law.check_convex(budget.level, rows)
+        self._tails, self._budget, self._count = law.tails, budget, law.parts
+        self._floors = law.floors(budget.level)
+        self._frame(law, budget, self._floors)
+        self._add_floors(law, budget, self._floors)
+        self.shares = budget.pool.columns(law.parts)
+
+    def start(self, earlier: None) -> list:
+        sides = self._pairs(np.arange(self._count))
+        for upper in _SEED_SHARES:
+            for lower in _SEED_SHARES:
+                risks = -np.expm1(-self._budget.unit * np.array([[upper], [lower]]) / 2)
+                self._touch(sides, self._at(np.broadcast_to(risks, sides.shape), sides))
+        return []
+
+    def refine(self, iterate: Iterate) -> list:
+        sides = self._pairs(np.arange(self._count))
+        y = np.maximum(iterate.y, self._floors)[sides]
+        risk, density = self._marginals(y, sides)
+        share = np.minimum(as_load(risk.sum(axis=0)) / self._budget.unit, 2.0 * self._budget.parts)
+        missed = share - iterate.v[self.shares]
+        cut = missed > max(0.1 * np.maximum(missed, 0).mean(), NEGLIGIBLE)
+        if cut.any():
+            length = np.divide(risk, density, out=np.zeros_like(risk), where=density > 0)
+            steps = _FAN.T[:, :, None] * (length[:, cut] * np.sqrt(missed / share.clip(1e-300))[cut])[:, None]
+            self._touch(np.tile(sides[:, cut], len(_FAN)), (y[:, None, cut] + steps).reshape(2, -1))
+        return []
+
+    def _pairs(self, draws: Ints) -> Ints:
+        return np.array([draws, draws + self._count])
+
+    def _at(self, risks: Floats, sides: Ints) -> Floats:
+        return self._tails.guess(risks.ravel(), sides.ravel()).reshape(sides.shape)
+
+    def _marginals(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
+        risk = self._tails.risk(y.ravel(), sides.ravel())
+        density = self._tails.density(y.ravel(), sides.ravel())
+        return risk.reshape(sides.shape), density.reshape(sides.shape)
+
+    def _touch(self, sides: Ints, points: Floats) -> None:
+        points = np.fmax(points, self._floors[sides])
+        risk, density = self._marginals(points, sides)
+        # A band that holds far too little, or nothing, is cut where it holds nearly enough.
+        most = 1 - 0.9 * self._budget.level
+        narrow = risk.sum(axis=0) > most
+        if narrow.any():
+            wider = self._at(risk[:, narrow] * most / risk[:, narrow].sum(axis=0), sides[:, narrow])
+            points[:, narrow] = np.fmax(wider, points[:, narrow])
+            risk, density = self._marginals(points, sides)
+        share = as_load(risk.sum(axis=0)) / self._budget.unit
+        useful = (share > NEGLIGIBLE) & np.isfinite(share) & np.isfinite(points).all(axis=0)
+        sides, points, share = sides[:, useful], points[:, useful], share[useful]
+        fall = density[:, useful] / ((1 - risk[:, useful].sum(axis=0)) * self._budget.unit)
+        at_least = share + (fall * (points - self.shift[sides])).sum(axis=0)
+        slope = fall * self.spread[sides]
+        # A slope that a solver would drop is raised, about the floor, which only weakens the cut.
+        extra = np.where(slope > 0, np.maximum(1e-11 - slope, 0.0), 0.0)
+        at_least += (extra * ((self._floors - self.shift) / self.spread)[sides]).sum(axis=0)
+        terms = [(self.columns[side], entry) for side, entry in zip(sides, slope + extra, strict=True)]
+        self._budget.pool.add_each([*terms, (self.shares[sides[0]], 1.0)], at_least)

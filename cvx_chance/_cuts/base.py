@@ -1,0 +1,133 @@
+"""The protocol between a law and the loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._laws.base import Law
+from .._types import Floats, Ints
+from .pool import Pool
+
+#: A share this small is left out of the model, which only relaxes it.
+NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The load, ``-log(level)``, that the independent parts of one event share."""
+
+    level: float
+    parts: int
+    pool: Pool
+
+    @property
+    def total(self) -> float:
+        return float(-np.log(self.level))
+
+    @property
+    def unit(self) -> float:
+        """An equal share. Shares are counted in it, so that they are near 1 at any level."""
+        return self.total / max(self.parts, 1)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Affine cuts on the row values y.
+
+    Without ``rows`` this is the one cut ``normal @ y >= offset``. With them it is, for each k,
+    ``-log P(row holds) + normal[k] * y[row] >= offset[k]``, where ``row = rows[k]``.
+    """
+
+    normal: Floats
+    offset: Any
+    rows: Ints | None = None
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A second-order model of the shares about a point, in the pool's columns."""
+
+    columns: Ints
+    centre: Floats
+    hessian: Floats
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A master's answer, as one cutter sees it."""
+
+    #: The law's sides, from the user's own expressions.
+    y: Floats
+    #: The pool's columns.
+    v: Floats
+    #: For each side, the fall in load per unit of y at which more y would just pay; NaN if unknown.
+    break_even: Floats
+
+
+class Cutter:
+    """Describes one law to the master: ``shift + spread * v[columns] <= y``, and cuts on v.
+
+    The constructor declares the columns and the starting constraints. ``rows`` holds the user's
+    row number for each side, for errors.
+    """
+
+    #: The columns that add up to this law's load, in units of an equal share.
+    shares: Ints = np.zeros(0, dtype=np.intp)
+    #: How many rounds without progress mean a stall.
+    patience = 25
+    #: The sides on the boundary that the last cuts touch, and the step that led there.
+    boundary: Floats | None = None
+    step: float | None = None
+
+    columns: Ints
+    shift: Floats
+    spread: Floats
+
+    def __init__(self, law: Law, budget: Budget, rows: Ints):
+        raise NotImplementedError
+
+    def start(self, earlier: Any) -> list[Cut]:
+        """Add the first cuts, given the `memory` of the last solve of the same law, or None."""
+        return []
+
+    def refine(self, iterate: Iterate) -> list[Cut]:
+        """Add cuts that remove the iterate where it understates the load."""
+        return []
+
+    def promised(self, v: Floats) -> Floats | None:
+        """The atoms that the master's answer means to reach, which round-off must not lose."""
+        return None
+
+    def curvature(self) -> Curvature | None:
+        """A model that places the next cut better than the master's own vertex would."""
+        return None
+
+    def memory(self) -> Any:
+        """What `start` can use in a later solve, whatever its level and Parameters."""
+        return None
+
+    def _frame(self, law: Law, budget: Budget, floors: Floats) -> None:
+        """Declare smooth sides, centred on an equal share and scaled to where risk falls e-fold."""
+        risk = -np.expm1(-budget.unit)
+        near, far = (law.rough_floors(r) for r in (risk, risk / np.e))
+        self.shift = np.where(np.isfinite(near), np.maximum(near, floors), floors)
+        # Solvers cannot resolve a spread much smaller than the values beside it.
+        spread = np.fmax(np.where(np.isfinite(far), far - self.shift, 0.0), 1e-5 * abs(self.shift))
+        self.spread = np.where(spread > 0, spread, 1.0)
+        # The bound is never met, so that the cuts alone carry the level's price.
+        self.columns = budget.pool.columns(law.size, (floors - self.shift) / self.spread - 1)
+
+    def _add_floors(self, law: Law, budget: Budget, floors: Floats) -> None:
+        """Each side alone must meet the level."""
+        rate = 1 / (np.maximum(law.densities(floors) * self.spread, 1e-300))
+        budget.pool.add_each([(self.columns, 1.0)], (floors - self.shift) / self.spread, rate)
+
+
+def sound_entries(entries: Floats, lowest: Floats, at_least: float) -> tuple[Floats, float]:
+    """Raise the tiny entries of a cut, which a solver would drop, and keep the cut valid.
+
+    Columns are no less than ``lowest``, so adding ``extra * (v - lowest)`` only weakens the cut.
+    """
+    extra = np.maximum(1e-10 * entries.max() - entries, 0.0) * (entries > 0)
+    return entries + extra, at_least + float(extra @ lowest)

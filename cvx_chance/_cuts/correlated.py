@@ -1,0 +1,60 @@
+"""Tangent planes for a correlated normal block, placed by Newton's method."""
+
+import numpy as np
+
+from .._laws.normal import Integrated
+from .._types import Floats, Ints
+from .base import NEGLIGIBLE, Budget, Curvature, Cut, Cutter, Iterate, sound_entries
+
+
+class Planes(Cutter):
+    """``share >= -log P(y)``, with one dense cut a point."""
+
+    def __init__(self, law: Integrated, budget: Budget, rows: Ints):
+        self._law, self._budget = law, budget
+        self._floors = law.floors(budget.level)
+        self._frame(law, budget, self._floors)
+        self._add_floors(law, budget, self._floors)
+        self.shares = budget.pool.columns(1)
+
+    def start(self, earlier: None) -> list[Cut]:
+        return self._touch(self._law.start)
+
+    def refine(self, iterate: Iterate) -> list[Cut]:
+        y = np.clip(iterate.y, self._floors, self._law.mean + 40 * self._law.deviation)
+        if np.allclose(y, iterate.y, rtol=0.0, atol=1e-6 * self.spread.min()):
+            y = iterate.y  # already integrated
+        # Where the probability is too small to integrate well, a cut nearer the set serves better.
+        while self._law.load(y) > self._budget.total + 1.5 and not np.allclose(y, self._centre):
+            y = (y + self._centre) / 2
+        if self._law.load(y) / self._budget.unit - iterate.v[self.shares[0]] <= NEGLIGIBLE:
+            self._move_to(y)
+            return []
+        return self._touch(y)
+
+    def curvature(self) -> Curvature:
+        return Curvature(self.columns, (self._centre - self.shift) / self.spread, self._hessian)
+
+    def _move_to(self, y: Floats) -> None:
+        hessian = self._law.integral(y).hessian * np.outer(self.spread, self.spread)
+        # Sampling noise can leave a direction flat or bent the wrong way.
+        values, axes = np.linalg.eigh(hessian / self._budget.unit)
+        least = 1e-3 * max(values.mean(), 1e-3 / y.size)
+        self._centre, self._hessian = y, (axes * np.maximum(values, least)) @ axes.T
+
+    def _touch(self, y: Floats) -> list[Cut]:
+        self._move_to(y)
+        integral, unit = self._law.integral(y), self._budget.unit
+        fall = -integral.gradient
+        entries, at_least = sound_entries(
+            fall * self.spread / unit,
+            (self._floors - self.shift) / self.spread,
+            (integral.load + fall @ (y - self.shift)) / unit,
+        )
+        self._budget.pool.add_one(
+            np.append(self.columns, self.shares),
+            np.append(entries, 1.0),
+            at_least,
+            doubt=integral.error / unit,
+        )
+        return [Cut(fall, integral.load + fall @ y - self._budget.total)]

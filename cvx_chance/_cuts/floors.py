@@ -1,0 +1,27 @@
+"""Laws that a floor on each side describes exactly."""
+
+import numpy as np
+
+from .._laws.base import Law
+from .._types import Floats, Ints
+from .base import Budget, Cutter
+
+
+class Quantile(Cutter):
+    """An event's only random side, where it has a density: a quantile, whatever its shape."""
+
+    def __init__(self, law: Law, budget: Budget, rows: Ints):
+        floors = law.floors(budget.level)
+        self._frame(law, budget, floors)
+        self._add_floors(law, budget, floors)
+
+
+class Atom(Cutter):
+    """Sides that must each reach one value: certain rows, or an event's only discrete side."""
+
+    def __init__(self, law: Law, budget: Budget, rows: Ints):
+        self.shift, self.spread = law.floors(budget.level), np.zeros(law.size)
+        self.columns = budget.pool.columns(law.size, 0.0, 0.0)
+
+    def promised(self, v: Floats) -> Floats:
+        return self.shift

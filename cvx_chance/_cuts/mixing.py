@@ -1,0 +1,108 @@
+"""The extended mixing formulation of a finite set of scenarios.
+
+Only scenarios above some side's floor can fail. Each has a binary, and each side climbs down from
+its greatest value by one step for every distinct value whose scenarios are all given up.
+"""
+
+import numpy as np
+
+from .._errors import UnsupportedEventError, warn
+from .._laws.atoms import atoms_from
+from .._laws.base import allowed_risk, as_load
+from .._laws.independent import DiscreteBand
+from .._laws.scenarios import Scenarios
+from .._types import Floats, Ints
+from .base import NEGLIGIBLE, Budget, Cutter, Iterate
+
+MOST_ENTRIES = 500_000
+_SEEDS = 12
+
+
+class Mixing(Cutter):
+    """``weight of the scenarios given up <= risk``, shared with any other laws through a share."""
+
+    def __init__(self, law: Scenarios, budget: Budget, rows: Ints):
+        self._formulate(law.values, law.weights, law.floors(budget.level), budget)
+
+    def _formulate(self, values: Floats, weights: Floats, floors: Floats, budget: Budget) -> None:
+        self._budget, pool, risk = budget, budget.pool, allowed_risk(budget.level)
+        above = values > floors
+        if above.sum() > MOST_ENTRIES:
+            raise UnsupportedEventError(
+                f"{above.sum():,} scenario entries lie above their rows' quantiles; the limit is "
+                f"{MOST_ENTRIES:,}. Use fewer scenarios or a higher level, or fit a distribution."
+            )
+        matter = above.any(axis=1)
+        self._values, self._weights = values[matter], weights[matter]
+        self._given_up = pool.columns(self._weights.size, 0.0, 1.0, integer=True)
+        self.shift, self.spread = floors, np.zeros(floors.size)
+        self.columns = pool.columns(floors.size)
+        for side in np.flatnonzero(above.any(axis=0)):
+            self._add_ladder(side)
+        if not matter.any():
+            return
+        unit = max(self._weights.min(), 1e-4 * risk)
+        counts = self._weights / unit
+        whole = np.allclose(counts, np.round(counts), rtol=1e-12, atol=0.0)
+        most = np.floor(risk / unit + 1e-9) if whole else risk / unit
+        pool.add_one(self._given_up, -(np.round(counts) if whole else counts), -most)
+        if budget.parts > 1:
+            self._mass, self.shares = pool.columns(1), pool.columns(1)
+            terms = np.append(-self._weights / budget.unit, 1.0)
+            pool.add_one(np.append(self._given_up, self._mass), terms, 0.0)
+            self._touch(np.linspace(0.0, 1 - budget.level, _SEEDS))
+
+    def refine(self, iterate: Iterate) -> list:
+        if self.shares.size:
+            mass = min(self._weights @ iterate.v[self._given_up], 1 - self._budget.level)
+            if as_load(mass) / self._budget.unit > iterate.v[self.shares[0]] + NEGLIGIBLE:
+                self._touch(np.array([mass]))
+        return []
+
+    def promised(self, v: Floats) -> Floats:
+        return np.vstack([self.shift, self._values[v[self._given_up] < 0.5]]).max(axis=0)
+
+    def _add_ladder(self, side: int) -> None:
+        pool = self._budget.pool
+        scenarios = np.flatnonzero(self._values[:, side] > self.shift[side])
+        heights, rung = np.unique(self._values[scenarios, side], return_inverse=True)
+        gaps = np.diff(heights, prepend=self.shift[side])
+        self.spread[side] = np.median(heights - self.shift[side])
+        # A rung is dropped only with all those above it, and with the scenarios that stand on it.
+        dropped = pool.columns(heights.size, 0.0, 1.0)
+        pool.add_each([(dropped[1:], 1.0), (dropped[:-1], -1.0)], 0.0)
+        pool.add_each([(self._given_up[scenarios], 1.0), (dropped[rung], -1.0)], 0.0)
+        gaps = np.where(gaps > 1e-11 * self.spread[side], gaps / self.spread[side], 0.0)
+        pool.add_one(np.append(dropped, self.columns[side]), np.append(gaps, 1.0), gaps.sum())
+
+    def _touch(self, masses: Floats) -> None:
+        """Tangents to ``share >= -log(1 - mass)``."""
+        slopes = 1 / (1 - masses)
+        terms = [(self._mass.repeat(masses.size), -slopes), (self.shares.repeat(masses.size), 1.0)]
+        self._budget.pool.add_each(terms, (as_load(masses) - slopes * masses) / self._budget.unit)
+
+
+class BandMixing(Mixing):
+    """A discrete draw between two limits, with each atom beyond either floor as a scenario."""
+
+    def __init__(self, law: DiscreteBand, budget: Budget, rows: Ints):
+        floors = law.floors(budget.level)
+        upper, lower = (
+            atoms_from(law.tails, side, floors[side], NEGLIGIBLE * budget.unit, rows[side])
+            for side in (0, 1)
+        )
+        draws, first = np.unique(np.append(upper.values, -lower.values), return_index=True)
+        weights = np.append(upper.masses, lower.masses)[first]
+        draws, weights = draws[weights > 0], weights[weights > 0]
+        self._formulate(np.column_stack([draws, -draws]), weights, floors, budget)
+
+
+def warn_if_few(law: Scenarios, level: float) -> None:
+    """Warn where not even one scenario may fail, so that the level cannot be told from 1."""
+    if law.effective_count * allowed_risk(level) < 1 - 1e-9:
+        warn(
+            f"There are too few scenarios (effectively {law.effective_count:.0f}) to say anything "
+            f"about the level {level:g}, which needs at least {np.ceil(1 / allowed_risk(level)):.0f}"
+            " before one may fail. The answer meets the level on this sample only. Check that the "
+            "samples hold one scenario a row, add more, or fit a distribution."
+        )

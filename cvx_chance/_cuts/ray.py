@@ -1,0 +1,111 @@
+"""The cut of Bochkareva (1969): one tangent a round, where the gradient ray meets the boundary."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._laws.base import Law
+from .._laws.joint import spans_of
+from .._types import Floats, Ints
+from .base import Budget, Cut, Cutter, Iterate, sound_entries
+
+
+class Product(Law):
+    """Several independent smooth laws as one."""
+
+    smooth = True
+
+    def __init__(self, laws: Sequence[Law]):
+        self._pairs = list(zip(laws, spans_of(laws), strict=True))
+        self.size, self.parts = sum(law.size for law in laws), sum(law.parts for law in laws)
+
+    def load(self, y: Floats) -> float:
+        return sum(law.load(y[span]) for law, span in self._pairs)
+
+    def doubt(self, y: Floats) -> float:
+        return sum(law.doubt(y[span]) for law, span in self._pairs)
+
+    def floors(self, level: float) -> Floats:
+        return np.concatenate([law.floors(level) for law, _ in self._pairs])
+
+    def rough_floors(self, risk: float) -> Floats:
+        return np.concatenate([law.rough_floors(risk) for law, _ in self._pairs])
+
+    def densities(self, y: Floats) -> Floats:
+        return np.concatenate([law.densities(y[span]) for law, span in self._pairs])
+
+    def gradient(self, y: Floats) -> Floats:
+        return np.concatenate([law.gradient(y[span]) for law, span in self._pairs])
+
+    def check_convex(self, level: float, rows: Ints) -> None:
+        for law, span in self._pairs:
+            law.check_convex(level, rows[span])
+
+
+class Ray(Cutter):
+    """``grad F(z) . (y - z) >= 0`` at ``z = y + step * grad log F(y)``, where ``F(z) = level``."""
+
+    patience = 300
+
+    def __init__(self, law: Law, budget: Budget, rows: Ints):
+        self._law, self._budget = law, budget
+        self._floors = law.floors(budget.level)
+        self._frame(law, budget, self._floors)
+        self._add_floors(law, budget, self._floors)
+
+    def refine(self, iterate: Iterate) -> list[Cut]:
+        law, total = self._law, self._budget.total
+        y = np.maximum(iterate.y, self._floors)
+        self.boundary, self.step = y, 0.0
+        if law.load(y) <= total:
+            return []
+        # The ray stands still where a density vanishes, and has no direction where F does.
+        for direction in (law.gradient(y), self.spread):
+            step = step_to_boundary(law.load, y, direction, self.spread, total)
+            if step is not None:
+                break
+        else:
+            return []
+        z = y + step * direction
+        self.boundary, self.step = z, step
+        normal = law.gradient(z)
+        scale = float(normal @ self.spread)
+        if not scale > 0:
+            return []
+        # brentq ends a hair inside the set, and the cut allows for it.
+        inside = total - law.load(z)
+        entries, at_least = sound_entries(
+            normal * self.spread / scale,
+            (self._floors - self.shift) / self.spread,
+            (normal @ (z - self.shift) - inside) / scale,
+        )
+        rate, doubt = 1 / (self._budget.level * scale), law.doubt(z) / scale
+        self._budget.pool.add_one(self.columns, entries, at_least, rate, doubt)
+        return [Cut(normal, float(normal @ z - inside))]
+
+
+def step_to_boundary(
+    load: Callable[[Floats], float], y: Floats, direction: Floats, spread: Floats, total: float
+) -> float | None:
+    """The least step along a direction that brings the load down to ``total``, if one does."""
+    moving = direction > 0
+    if not (moving.any() and np.isfinite(direction).all()):
+        return None
+
+    def excess(step: float) -> float:
+        return min(load(y + step * direction) / total, 1e6) - 1
+
+    if excess(0.0) <= 0:
+        return 0.0
+    lengths = spread[moving] / direction[moving]
+    low, high = 0.0, float(lengths.min())
+    while excess(high) > 0:
+        if high > 1e6 * min(lengths.max(), 1e6 * lengths.min()):
+            return None
+        low, high = high, 4 * high
+    step = brentq(excess, low, high, xtol=1e-12 * lengths.min(), rtol=1e-12, disp=False)
+    nudge = 1e-12 * max(step, lengths.min())
+    while excess(step) > 0:
+        step, nudge = min(step + nudge, high), 8 * nudge
+    return float(step)

@@ -1,0 +1,81 @@
+"""What every law can answer."""
+
+import numpy as np
+
+from .._types import Floats, Ints
+
+# Risks are sums and differences of floats: 1 - 0.9 is not 2 / 20.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 2e-16
+
+
+def allowed_risk(level: float) -> float:
+    """The greatest computed risk that meets the level."""
+    return (1 - level) + _RELATIVE_ROUNDING * min(level, 1 - level) + _ABSOLUTE_ROUNDING
+
+
+def as_load(risk: Floats | float) -> Floats:
+    """-log(1 - risk)."""
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-np.minimum(risk, 1.0))
+
+
+def as_risk(load: float) -> float:
+    return float(-np.expm1(-load))
+
+
+class Law:
+    """The chance that some sides, ``draw <= y``, hold together. It never falls as y rises."""
+
+    size: int
+    #: How many independent pieces share the risk.
+    parts = 1
+    #: Whether `gradient` exists. Other laws have atoms, where round-off decides whole steps.
+    smooth = False
+    #: How far short of an atom still counts as equal, relative to the size of the row.
+    rounding = 0.0
+
+    def load(self, y: Floats) -> float:
+        """-log P(all sides hold)."""
+        raise NotImplementedError
+
+    def risks(self, y: Floats, sides: Ints) -> Floats:
+        """The chance that each of these sides fails, alone, at its entry of y."""
+        raise NotImplementedError
+
+    def floors(self, level: float) -> Floats:
+        """The least y at which each side, alone, meets the level."""
+        raise NotImplementedError
+
+    def rough_floors(self, risk: float) -> Floats:
+        """About where each side has this risk, for choosing scales."""
+        return self.floors(1 - max(risk, 1e-15))
+
+    def densities(self, y: Floats) -> Floats:
+        """Each side's own density."""
+        return np.zeros(self.size)
+
+    def gradient(self, y: Floats) -> Floats:
+        """The gradient of log P."""
+        raise NotImplementedError
+
+    def check_convex(self, level: float, rows: Ints) -> None:
+        """Raise `NotConvexError`, naming one of the rows, unless tangents are valid cuts."""
+
+    # A law that is integrated numerically overrides the rest.
+
+    def prepared(self, level: float, tolerance: float, rng: np.random.Generator) -> "Law":
+        """The law as one solve will evaluate it."""
+        return self
+
+    def estimate(
+        self, y: Floats, tolerance: float, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """The load and its error, from points that nothing has been fitted to."""
+        return self.load(y), 0.0
+
+    def doubt(self, y: Floats) -> float:
+        """How far `load` may lie above the truth."""
+        return 0.0
+
+    def sharpen(self, y: Floats) -> None:
+        """Evaluate more accurately, or more cautiously, from now on."""

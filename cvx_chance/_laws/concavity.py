@@ -1,0 +1,186 @@
+"""Checks that tangents to log P are valid cuts.
+
+One side needs ``log F`` concave above its floor, that is ``f / F`` never rising. Two sides need a
+log-concave density, or a density that falls outward beyond both floors.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._errors import NotConvexError
+from .._types import Floats, Ints, Mask
+from .families import Parametric, groups
+from .tails import Tails
+
+# A fault that could move a cut by less than this share of the risk is round-off.
+_HARMLESS = 1e-7
+
+# The shape parameters at which each of these densities is log-concave.
+_LOG_CONCAVE: dict[str, Callable[..., Mask | bool]] = {
+    **dict.fromkeys(
+        (
+            *("norm", "uniform", "expon", "logistic", "laplace", "gumbel_r", "gumbel_l"),
+            *("halfnorm", "rayleigh", "maxwell", "triang", "trapezoid", "truncnorm", "truncexpon"),
+        ),
+        lambda *shapes: True,
+    ),
+    **dict.fromkeys(("gamma", "erlang", "weibull_min", "weibull_max", "chi"), lambda a: a >= 1),
+    "chi2": lambda df: df >= 2,
+    "beta": lambda a, b: (a >= 1) & (b >= 1),
+}
+
+# Densities with a single peak: once falling, they keep falling.
+_ONE_PEAK = {
+    *("t", "cauchy", "lognorm", "gamma", "chi2", "weibull_min", "pareto", "lomax"),
+    *("invgamma", "invgauss", "f", "fisk"),
+}
+
+
+def check_one_sided(tails: Tails, level: float, rows: Ints) -> None:
+    unsure = np.flatnonzero(~_known_log_concave(tails))
+    if not unsure.size:
+        return
+    tails, rows = tails.take(unsure), rows[unsure]
+    floors = tails.quantile(1 - level)
+    for side in _distinct(tails, ~_past_the_peak(tails, floors)):
+        y, risk, density = _survey(tails, side, floors[side], 1 - level)
+        fault = _rise(y, risk, density / (1 - risk), 1 - level)
+        if fault:
+            _refuse(rows[side], "log F is not concave", tails.sign[side], fault)
+
+
+def check_two_sided(tails: Tails, level: float, rows: Ints) -> None:
+    count = len(tails) // 2
+    unsure = ~_known_log_concave(tails)
+    if not unsure.any():
+        return
+    floors = tails.quantile(1 - level)
+    unsure &= ~_past_the_peak(tails, floors)
+    for upper in _distinct(tails, unsure[:count] | unsure[count:]):
+        sides = (upper, upper + count)
+        if not any(_rise(*_survey(tails, s, floors[s], 1 - level), 1 - level) for s in sides):
+            continue
+        median = tails.guess(0.5, np.array([upper]))[0]
+        right, _, right_density = _survey(tails, upper, median, 1 - level)
+        left, _, left_density = _survey(tails, upper + count, -median, 1 - level)
+        y = np.concatenate([-left[:0:-1], right])
+        fault = _log_convex_stretch(y, np.concatenate([left_density[:0:-1], right_density]))
+        if fault:
+            _refuse(rows[upper], "the density is not log-concave", tails.sign[upper], fault)
+
+
+def _refuse(row: int, fault: str, sign: float, interval: tuple[float, float]) -> None:
+    low, high = sorted(sign * end for end in interval)
+    raise NotConvexError(
+        f"Row {row}: {fault} where its draw is between {low:.6g} and "
+        f"{high:.6g}, so a tangent cut could remove the optimum. Ways forward: raise "
+        "the level past that stretch; use Random.from_samples or a discrete law, which are solved "
+        "exactly; give a one-sided row a chance constraint of its own; or, if you know the "
+        "feasible set is convex, pass cuts='ray', assume_convex=True."
+    )
+
+
+def _known_log_concave(tails: Tails) -> Mask:
+    known = np.zeros(len(tails), dtype=bool)
+    for where in groups(tails.family):
+        family = tails.families[tails.family[where[0]]]
+        if isinstance(family, Parametric) and family.name in _LOG_CONCAVE:
+            entries = tails.entry[where]
+            known[where] = _LOG_CONCAVE[family.name](*(shape[entries] for shape in family.shapes))
+    return known
+
+
+def _past_the_peak(tails: Tails, floors: Floats) -> Mask:
+    past = np.array([family.name in _ONE_PEAK for family in tails.families])[tails.family]
+    sides = np.flatnonzero(past)
+    before = tails.guess(np.sqrt(tails.risk(floors[sides], sides)), sides)
+    past[sides] = tails.density(floors[sides], sides) < tails.density(before, sides)
+    return past
+
+
+def _distinct(tails: Tails, wanted: Mask) -> Iterator[int]:
+    """One of each set of sides that differ only in location and scale."""
+    seen = set()
+    for side in np.flatnonzero(wanted):
+        family = tails.families[tails.family[side]]
+        key = (id(family), family.shape_of(tails.entry[side]), tails.sign[side])
+        if key not in seen:
+            seen.add(key)
+            yield int(side)
+
+
+def _survey(tails: Tails, side: int, start: float, budget: float) -> tuple[Floats, Floats, Floats]:
+    """Points from ``start`` outward, with their risk and density, that leave no mass unseen.
+
+    A hump or a gap too narrow for the grid still shows as a mismatch between the mass of an
+    interval and the integral of the density over it, and such intervals are split until it is met.
+    """
+
+    def evaluate(y: Floats) -> Floats:
+        sides = np.full(y.size, side)
+        return np.array([y, tails.risk(y, sides), tails.density(y, sides)])
+
+    small = _HARMLESS * budget + 1e-15
+    points = evaluate(np.array([start]))
+    step = abs(tails.guess(0.8 * points[1, 0], np.array([side]))[0] - start)
+    step = (step if 0 < step < np.inf else 1e-9 * max(abs(start), tails.frame()[1][side])) / 4
+    while points[1, -1] > small and np.isfinite(step * 1e30):
+        further = evaluate(points[0, -1] + step * np.cumsum(1.3 ** np.arange(8)))
+        step *= 1.3**8
+        # Some of SciPy's far tails are noise; a risk that rises again marks where that begins.
+        sound = np.diff(further[1], prepend=points[1, -1]) <= 10 * small
+        needed = np.append(True, further[1, :-1] > small)
+        points = np.hstack([points, further[:, np.logical_and.accumulate(sound & needed)]])
+        if not sound.all():
+            break
+    left, right = points[:, :-1], points[:, 1:]
+    for _ in range(60):
+        if not left.size:
+            break
+        middle = evaluate((left[0] + right[0]) / 2)
+        points = np.hstack([points, middle])
+        simpson = (right[0] - left[0]) * (left[2] + 4 * middle[2] + right[2]) / 6
+        mismatch = abs(left[1] - right[1] - simpson)
+        mismatch[(middle[0] <= left[0]) | (middle[0] >= right[0])] = 0.0
+        worst = np.argsort(-mismatch)[: min(np.count_nonzero(mismatch > small), 64)]
+        left = np.hstack([left[:, worst], middle[:, worst]])
+        right = np.hstack([middle[:, worst], right[:, worst]])
+        if points.shape[1] > 2000:  # noise, or many kinks: follow only the worst few
+            left, right = (
+                np.hstack([ends[:, :4], ends[:, worst.size : worst.size + 4]])
+                for ends in (left, right)
+            )
+    y, risk, density = points[:, np.unique(points[0], return_index=True)[1]]
+    return y, risk, density
+
+
+def _rise(y: Floats, risk: Floats, slope: Floats, budget: float) -> tuple[float, float] | None:
+    """The interval over which a slope that should never rise does so by enough to matter."""
+    excess = np.maximum(slope - (1 + 1e-6) * np.minimum.accumulate(slope), 0.0)
+    width, mass = np.diff(y), -np.diff(risk)
+    harm = np.minimum(np.maximum(excess[1:], excess[:-1]) * width, np.maximum(mass, 0.0))
+    # An atom is mass that no density accounts for, however small the interval.
+    atom = (mass > 10 * _HARMLESS * budget + 1e-14) & (mass > 1e3 * width * slope.max())
+    harm[atom] = mass[atom]
+    if harm.sum() <= _HARMLESS * budget + 1e-15:
+        return None
+    worst = int(np.argmax(harm))
+    if atom[worst]:
+        return y[worst], y[worst + 1]
+    dip = int(np.argmin(slope[: worst + 1]))
+    return y[dip], y[dip + int(np.argmax(slope[dip:]))]
+
+
+def _log_convex_stretch(y: Floats, density: Floats) -> tuple[float, float] | None:
+    """The interval, if any, where the log of the density dips furthest under a chord."""
+    inside = np.flatnonzero(density > 0)
+    y, density = y[inside[0] : inside[-1] + 1], density[inside[0] : inside[-1] + 1]
+    height = np.log(np.maximum(density, 1e-300))
+    for stride in (64, 16, 4, 1):
+        a, b, c = slice(None, -2 * stride), slice(stride, -stride), slice(2 * stride, None)
+        chord = height[a] + (height[c] - height[a]) * (y[b] - y[a]) / (y[c] - y[a])
+        dip = chord - height[b]
+        if dip.size and dip.max() > 1e-7:
+            return y[np.argmax(dip)], y[np.argmax(dip) + 2 * stride]
+    return None

@@ -1,0 +1,169 @@
+"""One vectorised face for SciPy's several kinds of univariate distribution."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import integrate, stats
+
+from .._types import Floats, Ints
+
+_NEW_NAMES = {"sf": "ccdf", "isf": "iccdf", "ppf": "icdf"}
+
+
+class Family:
+    """Scalar draws ``loc + scale * standard`` that one SciPy call evaluates together.
+
+    Each method takes the entries to evaluate and one argument for each of them.
+    """
+
+    discrete = False
+    name = ""  # SciPy's name where the family is built in
+    loc: Floats
+    scale: Floats
+
+    def standard(self, method: str, entries: Ints, argument: Floats) -> Floats:
+        """Call a method, named as in SciPy's older API, on the standard draws."""
+        raise NotImplementedError
+
+    def shape_of(self, entry: int) -> Hashable:
+        """A key shared by the entries that differ only in location and scale."""
+        return entry
+
+    def above(self, entries: Ints, x: Floats) -> Floats:
+        """P(draw > x)."""
+        t = self._standardise(entries, x)
+        return self.standard("sf", entries, np.floor(t) if self.discrete else t)
+
+    def below(self, entries: Ints, x: Floats) -> Floats:
+        """P(draw < x)."""
+        t = self._standardise(entries, x)
+        return self.standard("cdf", entries, np.ceil(t) - 1 if self.discrete else t)
+
+    def density(self, entries: Ints, x: Floats) -> Floats:
+        """The density at x, or the mass of the atom at x."""
+        t = self._standardise(entries, x)
+        if self.discrete:
+            return self.standard("pmf", entries, np.round(t))
+        density = self.standard("pdf", entries, t) / self.scale[entries]
+        # SciPy repeats the circular density along the whole line.
+        return np.where(abs(t) > np.pi, 0.0, density) if self.name == "vonmises" else density
+
+    def exceeded_with(self, entries: Ints, chance: Floats) -> Floats:
+        """The x that the draw exceeds with this chance."""
+        return self.loc[entries] + self.scale[entries] * self.standard("isf", entries, chance)
+
+    def missed_with(self, entries: Ints, chance: Floats) -> Floats:
+        """The x that the draw falls short of with this chance."""
+        return self.loc[entries] + self.scale[entries] * self.standard("ppf", entries, chance)
+
+    def _standardise(self, entries: Ints, x: Floats) -> Floats:
+        return (x - self.loc[entries]) / self.scale[entries]
+
+
+class Parametric(Family):
+    """An ``rv_continuous`` or ``rv_discrete`` with one set of parameters an entry."""
+
+    def __init__(self, generator: Any, shapes: Sequence[Floats], loc: Floats, scale: Floats):
+        self.generator, self.shapes, self.loc, self.scale = generator, list(shapes), loc, scale
+        self.discrete = isinstance(generator, stats.rv_discrete)
+        self.name = built_in_name(generator)
+
+    def shape_of(self, entry: int) -> Hashable:
+        return tuple(shape[entry] for shape in self.shapes)
+
+    def standard(self, method: str, entries: Ints, argument: Floats) -> Floats:
+        shapes = [shape[entries] for shape in self.shapes]
+        if method in ("sf", "cdf") and type(self.generator)._cdf is stats.rv_continuous._cdf:
+            return np.array(
+                [self._integrate(method, *one) for one in zip(argument, *shapes, strict=True)]
+            )
+        return getattr(self.generator, method)(argument, *shapes)
+
+    def _integrate(self, method: str, t: float, *shapes: float) -> float:
+        """Integrate a bare density over the nearer tail.
+
+        SciPy integrates from the left end, and misses all the mass when t is far to the right.
+        """
+        low, high = self.generator.support(*shapes)
+        left = float(self.generator.cdf(t, *shapes))
+        if low < t < high and not 1e-3 < left < 0.999:
+            unit = max(1.0, abs(t))
+            right = integrate.quad(
+                lambda v: unit * self.generator.pdf(t + unit * v, *shapes),
+                0.0,
+                (high - t) / unit,
+                epsabs=1e-16,
+                epsrel=1e-9,
+                full_output=True,
+            )[0]
+            if right < 2e-3 and (left > 0.5 or t > self.generator.median(*shapes)):
+                return right if method == "sf" else 1 - right
+        return 1 - left if method == "sf" else left
+
+
+class Opaque(Family):
+    """A distribution object that cannot be indexed, such as those of SciPy's newer API."""
+
+    def __init__(self, distribution: Any, shape: tuple[int, ...], discrete: bool):
+        self.distribution, self.shape, self.discrete = distribution, shape, discrete
+        size = int(np.prod(shape))
+        self.loc, self.scale = np.zeros(size), np.ones(size)
+
+    def standard(self, method: str, entries: Ints, argument: Floats) -> Floats:
+        name = method if hasattr(self.distribution, method) else _NEW_NAMES[method]
+        call = getattr(self.distribution, name)
+        if not self.shape:
+            return np.asarray(call(argument), dtype=float)
+        # The object evaluates all its entries at once, so repeats of an entry go in layers.
+        layer = rank_among_equals(entries)
+        where = (layer, *np.unravel_index(entries, self.shape, order="F"))
+        grid = np.full((layer.max() + 1, *self.shape), 0.0 if self.discrete else 0.5)
+        grid[where] = argument
+        return np.asarray(call(grid), dtype=float)[where]
+
+
+class Table(Family):
+    """A finite law given by its values, which need not be whole numbers."""
+
+    discrete = True
+
+    def __init__(self, values: Floats, masses: Floats, loc: Floats):
+        order = np.argsort(values)
+        order = order[masses[order] > 0]
+        self.values, self.masses = values[order], masses[order] / masses.sum()
+        self.loc, self.scale = loc, np.ones(loc.size)
+
+    def above(self, entries: Ints, x: Floats) -> Floats:
+        tail = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
+        return tail[np.searchsorted(self.values, x - self.loc[entries], side="right")]
+
+    def below(self, entries: Ints, x: Floats) -> Floats:
+        head = np.append(0.0, np.cumsum(self.masses))
+        return head[np.searchsorted(self.values, x - self.loc[entries], side="left")]
+
+
+def built_in_name(generator: Any) -> str:
+    """SciPy's name for one of its own families; empty for histograms and users' subclasses."""
+    own = getattr(stats, str(generator.name), None)
+    same = type(own) is type(generator) and all(
+        getattr(own, field, None) == getattr(generator, field, None)
+        for field in ("a", "b", "parameterization")
+    )
+    return generator.name if same else ""
+
+
+def rank_among_equals(keys: Ints) -> Ints:
+    """For each key, how many equal keys stand before it."""
+    order = np.argsort(keys, kind="stable")
+    rank = np.empty(keys.size, dtype=np.intp)
+    rank[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
+    return rank
+
+
+def groups(keys: Ints) -> list[Ints]:
+    """The positions of each distinct key, in the order of the keys."""
+    if keys.size == 0:
+        return []
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

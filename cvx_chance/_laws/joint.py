@@ -1,0 +1,92 @@
+"""The law of a whole event: independent laws, and the rows that feed their sides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from .._types import Floats, Ints
+from .base import Law, as_risk
+
+
+@dataclass(frozen=True)
+class Block:
+    """A law and its rows: row ``rows[k]`` limits side ``sides[k]`` to ``(value - offset) / unit``."""
+
+    law: Law
+    rows: Ints
+    sides: Ints
+    unit: Floats
+    offset: Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The chance that an event fails, with its error at three standard errors."""
+
+    risk: float
+    error: float
+
+
+def spans_of(laws: Sequence[Law]) -> list[slice]:
+    """Where each law's sides stand when the laws are laid end to end."""
+    ends = accumulate(law.size for law in laws)
+    return [slice(end - law.size, end) for law, end in zip(laws, ends, strict=True)]
+
+
+class Joint:
+    """The chance that ``random part <= value`` holds in every row."""
+
+    def __init__(self, blocks: Sequence[Block]):
+        self.laws = [block.law for block in blocks]
+        self.spans = spans_of(self.laws)
+        self.size = self.spans[-1].stop
+        order = np.argsort(np.concatenate([block.rows for block in blocks]))
+        sides = [block.sides + span.start for block, span in zip(blocks, self.spans, strict=True)]
+        self.side = np.concatenate(sides)[order]
+        self.unit = np.concatenate([block.unit for block in blocks])[order]
+        self.offset = np.concatenate([block.offset for block in blocks])[order]
+        #: For each side, the first row that limits it.
+        self.row = np.unique(self.side, return_index=True)[1]
+        sizes = [law.size for law in self.laws]
+        self._rounding = np.repeat([law.rounding for law in self.laws], sizes)[self.side]
+
+    def forgiving(self, values: Floats, sizes: Floats) -> Floats:
+        """Row values raised by the round-off within which they count as reaching an atom."""
+        with np.errstate(invalid="ignore"):
+            slack = self._rounding * (sizes + abs(self.offset))
+        return values + np.where(np.isfinite(slack), slack, 0.0)
+
+    def sides(self, values: Floats) -> Floats:
+        """The tightest limit on each side. A row outside its domain cannot hold."""
+        y = np.full(self.size, np.inf)
+        np.minimum.at(y, self.side, self._own_limits(values))
+        return y
+
+    def rows(self, y: Floats) -> Floats:
+        """The row values that would put the sides at y."""
+        return self.offset + self.unit * y[self.side]
+
+    def row_risks(self, values: Floats) -> Floats:
+        limits, risks = self._own_limits(values), np.empty(values.size)
+        for law, span in zip(self.laws, self.spans, strict=True):
+            rows = np.flatnonzero((self.side >= span.start) & (self.side < span.stop))
+            risks[rows] = law.risks(limits[rows], self.side[rows] - span.start)
+        return risks
+
+    def estimate(
+        self,
+        values: Floats,
+        tolerance: float,
+        rng: np.random.Generator,
+        laws: Sequence[Law] | None = None,
+    ) -> Estimate:
+        y = self.sides(values)
+        pairs = zip(laws or self.laws, self.spans, strict=True)
+        loads, errors = np.array([law.estimate(y[span], tolerance, rng) for law, span in pairs]).T
+        risk = as_risk(loads.sum())
+        return Estimate(risk, float(np.exp(-loads.sum()) * errors.sum()))
+
+    def _own_limits(self, values: Floats) -> Floats:
+        return np.where(np.isnan(values), -np.inf, (values - self.offset) / self.unit)

@@ -1,0 +1,32 @@
+"""The law of rows that read one set of scenarios."""
+
+import numpy as np
+
+from .._types import Floats, Ints
+from .base import Law, allowed_risk, as_load
+
+
+class Scenarios(Law):
+    """``values[s] <= y``, where scenario s is drawn by its weight."""
+
+    rounding = 4e-15
+
+    def __init__(self, values: Floats, weights: Floats):
+        self.size = values.shape[1]
+        #: The number of equally weighted scenarios that would be as informative.
+        self.effective_count = float(1 / np.sum(weights**2))
+        self.values, repeats = np.unique(values, axis=0, return_inverse=True)
+        self.weights = np.bincount(repeats.ravel(), weights)
+
+    def load(self, y: Floats) -> float:
+        held = (self.values <= y).all(axis=1)
+        return float(as_load(self.weights[~held].sum())) if held.any() else np.inf
+
+    def risks(self, y: Floats, sides: Ints) -> Floats:
+        return self.weights @ ~(self.values[:, sides] <= y)
+
+    def floors(self, level: float) -> Floats:
+        order = np.argsort(-self.values, axis=0)
+        spared = (np.cumsum(self.weights[order], axis=0) <= allowed_risk(level)).sum(axis=0)
+        sides = np.arange(self.size)
+        return self.values[order[np.minimum(spared, len(order) - 1), sides], sides]

@@ -1,0 +1,185 @@
+"""What a `Random` draws from, read and checked from the user's SciPy objects.
+
+Entries are numbered column by column, as CVXPY numbers them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._types import Floats
+from .families import Family, Opaque, Parametric, Table, built_in_name, groups
+from .samples import Samples
+from .tails import Tails
+
+_MULTIVARIATE_NORMAL = type(stats.multivariate_normal([0.0]))
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Entries drawn one by one."""
+
+    shape: tuple[int, ...]
+    tails: Tails
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Entries drawn together from a multivariate normal."""
+
+    shape: tuple[int, ...]
+    mean: Floats
+    covariance: Floats
+
+
+Source = Independent | Gaussian | Samples
+
+
+def read_distribution(distribution: Any) -> Independent | Gaussian:
+    """Read one SciPy distribution, or a nested list of univariate ones."""
+    if isinstance(distribution, _MULTIVARIATE_NORMAL):
+        return _read_gaussian(distribution)
+    source = _read_independent(distribution)
+    if not len(source.tails):
+        raise ValueError("The distribution has no entries; give it at least one.")
+    _check_parameters(source)
+    return source
+
+
+def _read_independent(distribution: Any) -> Independent:
+    if not isinstance(distribution, list | tuple) and not (
+        isinstance(distribution, np.ndarray) and distribution.dtype == object
+    ):
+        shape, family = _read_family(distribution)
+        return Independent(shape, Tails.of(family))
+    if len(distribution) == 0:
+        raise ValueError("The list of distributions is empty; give at least one.")
+    together = _read_alike(distribution)
+    if together:
+        return together
+    parts = [_read_independent(part) for part in distribution]
+    shape = parts[0].shape
+    for index, part in enumerate(parts):
+        if part.shape != shape:
+            raise ValueError(
+                f"Distribution {index} of the list has shape {part.shape}, but the first has "
+                f"{shape}. Make a Random of each and join them with cp.hstack."
+            )
+    order = np.arange(len(parts) * len(parts[0].tails)).reshape(len(parts), -1).ravel("F")
+    return Independent((len(parts), *shape), Tails.join([p.tails for p in parts]).take(order))
+
+
+def _read_alike(distributions: Any) -> Independent | None:
+    """Read a list of scalar distributions of one built-in family in a single step."""
+    generator = getattr(distributions[0], "dist", None)
+    name = built_in_name(generator) if hasattr(generator, "numargs") else ""
+    if not name or any(type(getattr(d, "dist", None)) is not type(generator) for d in distributions):
+        return None
+    rows = [parameters(distribution) for distribution in distributions]
+    if not all(np.isscalar(value) for row in rows for value in row):
+        return None
+    if any(built_in_name(distribution.dist) != name for distribution in distributions):
+        return None
+    *shapes, loc, scale = np.array(rows, dtype=float).T
+    return Independent((len(rows),), Tails.of(Parametric(generator, shapes, loc, scale)))
+
+
+def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
+    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
+        if distribution.numargs or built_in_name(distribution):
+            raise TypeError(
+                f"stats.{distribution.name} is a family, not a distribution. Call it with its "
+                f"parameters, as in Random(stats.{distribution.name}(...))."
+            )
+        distribution = distribution()
+    distribution = as_frozen(distribution)
+    generator = getattr(distribution, "dist", None)
+    if isinstance(generator, stats.rv_continuous | stats.rv_discrete):
+        if generator.name == "poisson_binom":  # its one parameter is itself a vector
+            shape = np.shape(distribution.mean())
+            return shape, Opaque(distribution, shape, discrete=True)
+        try:
+            arrays = np.broadcast_arrays(*(np.array(p, float) for p in parameters(distribution)))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The parameters of stats.{generator.name} must be numbers or arrays of matching "
+                "shapes. To vary one between solves, write mean + cp.multiply(deviation, "
+                "Random(...)) with CVXPY Parameters."
+            ) from error
+        *shapes, loc, scale = (array.ravel("F") for array in arrays)
+        if hasattr(generator, "xk"):
+            return arrays[0].shape, Table(np.asarray(generator.xk, float), generator.pk, loc)
+        return arrays[0].shape, Parametric(generator, shapes, loc, scale)
+    if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
+        shape = np.shape(distribution.support()[0])
+        discrete = any(c.__name__ == "DiscreteDistribution" for c in type(distribution).__mro__)
+        return shape, Opaque(distribution, shape, discrete)
+    raise TypeError(
+        f"Random takes a univariate SciPy distribution, a list of them, or one frozen "
+        f"multivariate_normal, not {type(distribution).__name__}. For data or any other joint "
+        "law use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
+    )
+
+
+def as_frozen(distribution: Any) -> Any:
+    """A normal of SciPy's newer API as the frozen equal, which can be grouped and summed."""
+    if isinstance(distribution, stats.Normal):
+        # SciPy blanks both parameters where sigma is zero; only the originals keep the mean.
+        given = getattr(distribution, "_original_parameters", {})
+        return stats.norm(given.get("mu", distribution.mu), given.get("sigma", distribution.sigma))
+    if type(distribution).__name__ == "ShiftedScaledDistribution" and isinstance(
+        getattr(distribution, "_dist", None), stats.Normal
+    ):
+        return stats.norm(distribution.mean(), distribution.standard_deviation())
+    return distribution
+
+
+def parameters(frozen: Any) -> list[Any]:
+    """A frozen distribution's shape parameters, then its location and scale."""
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    return [given[name] for name in names]
+
+
+def _check_parameters(source: Independent) -> None:
+    """SciPy answers bad parameters with NaN, so ask before any number depends on them."""
+    tails = source.tails
+    loc, scale = tails.frame()
+    good = np.isfinite(loc) & np.isfinite(scale) & (scale >= 0)
+    for where in groups(tails.family):
+        family, entries = tails.families[tails.family[where[0]]], tails.entry[where]
+        if not isinstance(family, Table):
+            with np.errstate(all="ignore"):
+                good[where] &= np.isfinite(family.standard("cdf", entries, np.ones(where.size)))
+    if not good.all():
+        index = int(np.argmin(good))
+        place = tuple(int(i) for i in np.unravel_index(index, source.shape, order="F"))
+        entry = f" at entry {list(place)}" if place else ""
+        raise ValueError(
+            f"The distribution has invalid parameters{entry}. They must be finite, the scale "
+            "must not be negative, and the shape parameters must be in the family's range."
+        )
+
+
+def _read_gaussian(frozen: Any) -> Gaussian:
+    mean, covariance = np.array(frozen.mean, float), np.array(frozen.cov, float)
+    if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+        raise ValueError("The mean and covariance must be finite; they hold NaN or infinity.")
+    deviation = np.sqrt(abs(np.diag(covariance)))
+    deviation[deviation == 0] = deviation.max() or 1.0
+    scaled = covariance / np.outer(deviation, deviation)
+    i, j = np.unravel_index(np.argmax(abs(scaled - scaled.T)), scaled.shape)
+    if abs(scaled[i, j] - scaled[j, i]) > 1e-8:
+        raise ValueError(
+            f"The covariance is not symmetric: entry [{i}, {j}] is {covariance[i, j]:g} but "
+            f"[{j}, {i}] is {covariance[j, i]:g}. Pass the full matrix, not a factor or a triangle."
+        )
+    least = np.linalg.eigvalsh(scaled)[0]
+    if least < -1e-8 * mean.size:
+        raise ValueError(
+            f"The covariance is not positive semidefinite: as a correlation matrix its least "
+            f"eigenvalue is {least:.3g}. Correct it, for instance by clipping its eigenvalues at 0."
+        )
+    return Gaussian(mean.shape, mean, (covariance + covariance.T) / 2)

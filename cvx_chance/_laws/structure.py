@@ -1,0 +1,204 @@
+"""Sorts the rows ``matrix @ draws <= value`` into independent blocks, each with its law."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._errors import UnsupportedEventError
+from .._types import Floats, Ints, Mask
+from .families import groups
+from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
+from .joint import Block, Joint
+from .normal import MOST_SIDES, Correlated
+from .samples import Samples
+from .scenarios import Scenarios
+from .sources import Gaussian, Independent, Source
+from .tails import Tails
+
+# The kinds of entry. An entry of a set of scenarios has that source's number instead.
+CONSTANT, NORMAL, OTHER = -3, -2, -1
+
+
+class Draws:
+    """The entries of several sources, end to end."""
+
+    def __init__(self, sources: Sequence[Source]):
+        self.sources = sources
+        self.starts = np.cumsum([0] + [int(np.prod(source.shape)) for source in sources])
+        size = int(self.starts[-1])
+        self.kind = np.repeat(np.arange(len(sources)), np.diff(self.starts))
+        #: The mean of a normal entry, and the value of a constant one.
+        self.mean = np.zeros(size)
+        variance = np.zeros(size)
+        self.covariance = sparse.csr_array((size, size))
+        independent = np.array([isinstance(s, Independent) for s in sources], bool)[self.kind]
+        for source, start in zip(sources, self.starts, strict=False):
+            if isinstance(source, Gaussian):
+                span = slice(start, start + source.mean.size)
+                self.kind[span], self.mean[span] = NORMAL, source.mean
+                block = sparse.coo_array(source.covariance)
+                where = (block.row + start, block.col + start)
+                self.covariance += sparse.csr_array((block.data, where), shape=(size, size))
+        #: Where an independent entry stands in `tails`.
+        self.place = np.cumsum(independent) - 1
+        if independent.any():
+            self.tails = Tails.join([s.tails for s in sources if isinstance(s, Independent)])
+            normal = np.array([f.name == "norm" for f in self.tails.families])[self.tails.family]
+            self.mean[independent], scale = self.tails.frame()
+            self.kind[independent] = np.where(scale == 0, CONSTANT, np.where(normal, NORMAL, OTHER))
+            variance[independent] = normal * scale**2
+        self.covariance += sparse.diags_array(variance, format="csr")
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """Rows that each limit one scalar draw: ``coefficient * draw <= value - offset``."""
+
+    rows: Ints
+    draw: Ints
+    coefficient: Floats
+    offset: Floats
+
+    def take(self, which: Ints | Mask) -> "_Limits":
+        return _Limits(*(field[which] for field in vars(self).values()))
+
+
+def joint_law(matrix: sparse.csr_array, sources: Sequence[Source]) -> Joint:
+    draws = Draws(sources)
+    offset = matrix @ np.where(draws.kind == CONSTANT, draws.mean, 0.0)
+    matrix = matrix.copy()
+    matrix.data[draws.kind[matrix.indices] == CONSTANT] = 0.0
+    matrix.eliminate_zeros()
+    kind = _row_kinds(matrix, draws)
+
+    blocks: list[Block] = []
+    scalar: list[tuple[_Limits, Tails]] = []
+    certain = kind == CONSTANT
+    for rows in groups(kind):
+        part, own = matrix[rows], kind[rows[0]]
+        if own == OTHER:
+            limits = _Limits(rows, draws.place[part.indices], part.data, offset[rows])
+            scalar.append((limits, draws.tails))
+        elif own == NORMAL:
+            fixed = _sort_normal(part, rows, offset[rows], draws, blocks, scalar)
+            certain[rows[fixed]] = True
+            offset[rows[fixed]] += part[fixed] @ draws.mean
+        elif own != CONSTANT:
+            source = sources[own]
+            assert isinstance(source, Samples)
+            values = (part[:, draws.starts[own] : draws.starts[own + 1]] @ source.values.T).T
+            blocks.append(_own_sides(Scenarios(values, source.weights), rows, offset))
+    if scalar:
+        blocks.extend(_scalar_blocks(scalar))
+    if certain.any():
+        blocks.append(_own_sides(Certain(int(certain.sum())), np.flatnonzero(certain), offset))
+    return Joint(blocks)
+
+
+def _own_sides(law: Certain | Scenarios, rows: Ints, offset: Floats) -> Block:
+    return Block(law, rows, np.arange(rows.size), np.ones(rows.size), offset[rows])
+
+
+def _row_kinds(matrix: sparse.csr_array, draws: Draws) -> Ints:
+    counts = np.diff(matrix.indptr)
+    row = np.repeat(np.arange(counts.size), counts)
+    kind = np.full(counts.size, CONSTANT)
+    kind[row] = draws.kind[matrix.indices]
+    mixed = (kind[row] != draws.kind[matrix.indices]) | ((kind == OTHER) & (counts > 1))[row]
+    if mixed.any():
+        raise UnsupportedEventError(
+            f"Row {row[np.argmax(mixed)]} is a sum of draws that are not all normal, and such a "
+            "sum has no law that can be evaluated exactly. Give the sum's own distribution to one "
+            "Random, or simulate all the draws together and use one Random.from_samples."
+        )
+    return kind
+
+
+def _sort_normal(
+    matrix: sparse.csr_array,
+    rows: Ints,
+    offset: Floats,
+    draws: Draws,
+    blocks: list[Block],
+    scalar: list[tuple[_Limits, Tails]],
+) -> Ints:
+    """Add normal rows to ``blocks`` or ``scalar``, and return those that have no variance."""
+    # Rows that read a single entry share its sum, so a broadcast draw makes no dense matrix.
+    single = np.diff(matrix.indptr) == 1
+    head = matrix.indptr[:-1]
+    key = np.where(single, matrix.indices[head], matrix.shape[1] + np.arange(rows.size))
+    _, first, draw = np.unique(key, return_index=True, return_inverse=True)
+    coefficient = np.where(single, matrix.data[head], 1.0)
+    sums = sparse.diags_array(1 / coefficient[first]) @ matrix[first]
+    _check_size(int(np.bincount(sums.indices).max()) // 2)
+
+    mean, covariance = sums @ draws.mean, sparse.coo_array(sums @ draws.covariance @ sums.T)
+    deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    varies = deviation > 3e-8 * (abs(sums) @ np.sqrt(abs(draws.covariance.diagonal())))
+    i, j = covariance.row, covariance.col
+    linked = varies[i] & varies[j] & (abs(covariance.data) > 1e-13 * deviation[i] * deviation[j])
+    i, j = i[linked], j[linked]
+    rho = covariance.data[linked] / (deviation[i] * deviation[j])
+    correlation = sparse.csr_array((rho, (i, j)), shape=covariance.shape)
+
+    # A sum that is a multiple of an earlier one is the same draw.
+    same = abs(rho) > 1 - 1e-12
+    leader = np.arange(first.size)
+    np.minimum.at(leader, i[same], j[same])
+    leader = leader[leader]
+    fixed = np.flatnonzero(~varies[draw])
+    live = np.flatnonzero(varies[draw])
+    if not live.size:
+        return fixed
+    own, lead = draw[live], leader[draw[live]]
+    ratio = np.sign(correlation[own, lead]) * deviation[own] / deviation[lead]
+    shift = coefficient[live] * (mean[own] - ratio * mean[lead])
+    limits = _Limits(rows[live], lead, coefficient[live] * ratio, offset[live] + shift)
+
+    component = connected_components(correlation, directed=False)[1]
+    alone = (np.bincount(component[np.unique(lead)], minlength=first.size) == 1)[component[lead]]
+    if alone.any():
+        scalar.append((limits.take(alone), Tails.normal(mean, deviation)))
+    limits = limits.take(~alone)
+    for members in groups(component[limits.draw]):
+        part = limits.take(members)
+        keys, sides = np.unique(2 * part.draw + (part.coefficient < 0), return_inverse=True)
+        _check_size(keys.size)
+        which, sign = keys // 2, 1.0 - 2 * (keys % 2)
+        dense = np.clip(correlation[which][:, which].toarray() * np.outer(sign, sign), -1.0, 1.0)
+        law = Correlated(sign * mean[which], deviation[which], dense)
+        blocks.append(Block(law, part.rows, sides, abs(part.coefficient), part.offset))
+    return fixed
+
+
+def _check_size(sides: int) -> None:
+    if sides > MOST_SIDES:
+        raise UnsupportedEventError(
+            f"More than {MOST_SIDES:,} rows are correlated with one another, which is the limit "
+            "for one block. Split the event, keep fewer rows, or use Random.from_samples."
+        )
+
+
+def _scalar_blocks(parts: Sequence[tuple[_Limits, Tails]]) -> Iterator[Block]:
+    """Gather independent scalar draws by whether they have atoms and have one limit or two."""
+    tails = Tails.join([tails for _, tails in parts])
+    starts = np.cumsum([0] + [len(tails) for _, tails in parts])
+    moved = [replace(p, draw=p.draw + s) for (p, _), s in zip(parts, starts, strict=False)]
+    limits = _Limits(*map(np.concatenate, zip(*(vars(p).values() for p in moved), strict=True)))
+    lower = limits.coefficient < 0
+    two = np.isin(limits.draw, np.intersect1d(limits.draw[lower], limits.draw[~lower]))
+    discrete = tails.discrete[limits.draw]
+    for members in groups(np.where(discrete & two, 3 + limits.draw, 2 * discrete + two)):
+        part, head = limits.take(members), members[0]
+        draws, first, sides = np.unique(part.draw, return_index=True, return_inverse=True)
+        if two[head]:
+            sides = sides + draws.size * lower[members]
+            own = tails.take(np.tile(draws, 2), np.repeat([1.0, -1.0], draws.size))
+            law = DiscreteBand(own) if discrete[head] else ContinuousBands(own)
+        else:
+            own = tails.take(draws, np.sign(part.coefficient[first]))
+            law = Discrete(own) if discrete[head] else Continuous(own)
+        yield Block(law, part.rows, sides, abs(part.coefficient), part.offset)

@@ -1,0 +1,316 @@
+"""The probability of an event, and the constraint on it."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._errors import UnsupportedEventError
+from .._laws.joint import Estimate
+from .._types import Floats
+from .coefficients import ConeRows
+from .random import Random, randoms_in
+from .rows import Limit, Rows
+from .split import RandomPart
+
+_HINT = '[solve with method="chance"]'
+_READING_TOLERANCE = 0.005  # of the risk, where it is integrated outside a solve
+
+
+def prob(*inequalities: cp.Constraint) -> "Probability":
+    """P(every entry of every inequality holds).
+
+    Write ``prob(...) >= level`` for a constraint, or ``cp.Maximize(prob(...))`` for an objective.
+
+    Parameters
+    ----------
+    *inequalities
+        CVXPY inequalities, convex in the variables and affine in the `Random` objects, which may
+        stand on either side.
+    """
+    if not inequalities:
+        raise TypeError("prob needs at least one inequality, as in prob(A @ x >= demand).")
+    return Probability([_as_inequality(inequality) for inequality in inequalities])
+
+
+def _as_inequality(given: Any) -> cp.Constraint:
+    if isinstance(given, cp.constraints.Equality | cp.Zero):
+        raise UnsupportedEventError(
+            f"prob takes inequalities, not the equality {given}, which a continuous draw meets "
+            "with probability zero. Write a band, prob(low <= y + w, y + w <= high), or move an "
+            "equality with no random part out to the problem's constraints."
+        )
+    if isinstance(given, cp.NonNeg):
+        return given.args[0] >= 0
+    if not isinstance(given, cp.constraints.Inequality):
+        cure = " Unpack a list as prob(*rows)." if isinstance(given, list | tuple) else ""
+        raise TypeError(
+            f"prob takes CVXPY inequalities such as A @ x >= demand, not {type(given).__name__}."
+            + cure
+        )
+    if has_probability(given):
+        raise UnsupportedEventError("One prob(...) cannot stand inside another; list the rows.")
+    return given
+
+
+def has_probability(node: Any) -> bool:
+    return isinstance(node, Probability) or any(has_probability(arg) for arg in node.args)
+
+
+def _never(self: Any, *args: Any, **kwargs: Any) -> bool:
+    return False
+
+
+class Probability(cp.Expression):
+    """The expression that `prob` returns. CVXPY sees no curvature in it, and so refuses it."""
+
+    def __init__(self, inequalities: Sequence[cp.Constraint]):
+        self.inequalities = tuple(inequalities)
+        self.args: list[cp.Expression] = []
+        self._reading: tuple[list[Limit], RandomPart] | None = None
+        self._cached_rows: tuple[list[Floats], Rows] | None = None
+        self._cached_estimate: tuple[Rows, Floats, Estimate] | None = None
+        super().__init__()
+
+    @property
+    def value(self) -> float | None:
+        """The probability at the variables' current values; None while one has no value."""
+        estimate = self._estimate()
+        return None if estimate is None else 1 - estimate.risk
+
+    def at(self, y: Any) -> float:
+        """The probability if the rows had the values y: for ``A @ x >= b``, those of ``A @ x``."""
+        rows = self._rows()
+        y = np.asarray(y, dtype=float)
+        if isinstance(rows, ConeRows) or y.shape != rows.joint.side.shape:
+            raise ValueError(
+                f"at takes one value for each of the {rows.joint.side.size} rows, and no row may "
+                "have random coefficients."
+            )
+        return 1 - rows.estimate(y, _READING_TOLERANCE, np.random.default_rng(0)).risk
+
+    def __ge__(self, level: Any) -> "ChanceConstraint":
+        return ChanceConstraint(self, level)
+
+    def __le__(self, other: Any) -> NoReturn:
+        level = f"{1 - other:.12g}" if isinstance(other, Real) else "1 - risk"
+        raise UnsupportedEventError(
+            f"A probability can only be bounded from below. State what should hold, and write "
+            f"prob(...) >= {level}: for example prob(supply >= demand) >= {level} in place of "
+            f"prob(supply <= demand) <= {other}."
+        )
+
+    def __eq__(self, other: object) -> NoReturn:
+        raise UnsupportedEventError("A probability cannot be fixed; write prob(...) >= level.")
+
+    __hash__ = cp.Expression.__hash__
+
+    def _rows(self) -> Rows:
+        """The rows and their law at the Parameters' current values."""
+        limits, part = self._read()
+        check_values(part.parameters())
+        given = snapshot(part.parameters())
+        if not (self._cached_rows and same_values(given, self._cached_rows[0])):
+            rows = ConeRows(limits, part) if part.products else Rows.read(limits, part)
+            self._cached_rows = given, rows
+        return self._cached_rows[1]
+
+    def _read(self) -> tuple[list[Limit], RandomPart]:
+        if self._reading is None:
+            part = RandomPart([inequality.expr for inequality in self.inequalities])
+            self._reading = [Limit.of(inequality) for inequality in self.inequalities], part
+        return self._reading
+
+    def _current(self) -> tuple[Rows, Floats] | None:
+        if any(_cvxpy.stored_value(leaf) is None for leaf in self.variables() + self.parameters()):
+            return None
+        rows = self._rows()
+        values = rows.values()
+        return None if values is None else (rows, values)
+
+    def _estimate(self) -> Estimate | None:
+        current = self._current()
+        if current is None:
+            return None
+        (rows, values), cached = current, self._cached_estimate
+        if not (cached and cached[0] is rows and np.array_equal(cached[1], values)):
+            estimate = rows.estimate(values, _READING_TOLERANCE, np.random.default_rng(0))
+            cached = self._cached_estimate = rows, values, estimate
+        return cached[2]
+
+    def _remember(self, estimate: Estimate) -> None:
+        """Keep an estimate made elsewhere as that of the current point."""
+        current = self._current()
+        self._cached_estimate = None if current is None else (*current, estimate)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Caches are keyed by CVXPY ids, which a copy renews.
+        return {**vars(self), "_reading": None, "_cached_rows": None, "_cached_estimate": None}
+
+    # What CVXPY asks of an expression.
+
+    @property
+    def shape(self) -> tuple[()]:
+        return ()
+
+    @property
+    def grad(self) -> dict[cp.Variable, None]:
+        return dict.fromkeys(self.variables())
+
+    @property
+    def domain(self) -> list[cp.Constraint]:
+        return []
+
+    def name(self) -> str:
+        return f"{self._formula()} {_HINT}"
+
+    def _formula(self) -> str:
+        return f"prob({', '.join(str(inequality) for inequality in self.inequalities)})"
+
+    def _title(self) -> str:
+        """The names of the draws, which are shorter than the formula."""
+        names = dict.fromkeys(random.name() for random in randoms_in(*self.inequalities))
+        return ", ".join(names) or "certain rows"
+
+    def __repr__(self) -> str:
+        return self._formula()
+
+    def variables(self) -> list[cp.Variable]:
+        return list({v.id: v for row in self.inequalities for v in row.variables()}.values())
+
+    def parameters(self) -> list[cp.Parameter]:
+        """The ordinary Parameters. Listing a `Random` would make CVXPY ask for its value."""
+        every = {p.id: p for row in self.inequalities for p in row.parameters()}
+        return [p for p in every.values() if not isinstance(p, Random)]
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> "Probability":
+        return self
+
+    def get_bounds(self) -> tuple[Floats, Floats]:
+        return np.zeros(()), np.ones(())
+
+    def is_nonneg(self) -> bool:
+        return True
+
+    is_constant = is_convex = is_concave = is_nonpos = is_complex = is_imag = is_dpp = _never
+    is_log_log_convex = is_log_log_concave = _never
+    is_linearizable_convex = is_linearizable_concave = _never
+
+
+class ChanceConstraint(cp.Constraint):
+    """``prob(...) >= level``, for a problem that is solved with ``method="chance"``.
+
+    After a solve, ``dual_value`` is how fast the optimum worsens per unit of level. It is never
+    negative, and is None where the solve needed integer variables.
+    """
+
+    def __init__(self, event: Probability, level: Any, constr_id: int | None = None):
+        if not isinstance(event, Probability):
+            raise TypeError("Make a ChanceConstraint by writing prob(...) >= level.")
+        self.level = level
+        super().__init__([event], constr_id)
+
+    @property
+    def event(self) -> Probability:
+        """The left side, ``prob(...)``."""
+        return self.args[0]
+
+    @property
+    def level(self) -> Any:
+        """The required probability, as given: a number or a Parameter. It may be set."""
+        return self._level
+
+    @level.setter
+    def level(self, level: Any) -> None:
+        if not isinstance(level, cp.Expression):
+            level = checked_level(level)
+        elif level.size != 1 or level.variables() or not level.is_constant():
+            raise TypeError("The level must be a number or a scalar cp.Parameter.")
+        elif any(isinstance(p, Random) for p in level.parameters()):
+            raise TypeError("The level cannot be random; use a number or a cp.Parameter.")
+        self._level = level
+
+    def _level_value(self) -> float:
+        if not isinstance(self._level, cp.Expression):
+            return self._level
+        check_values(self._level.parameters())
+        return checked_level(np.asarray(self._level.value).item())
+
+    @property
+    def probability(self) -> float | None:
+        """The probability of the event at the variables' current values."""
+        return self.event.value
+
+    @property
+    def probability_error(self) -> float | None:
+        """Its integration error, at three standard errors; zero where it is exact."""
+        estimate = self.event._estimate()
+        return None if estimate is None else estimate.error
+
+    @property
+    def row_risks(self) -> Floats | None:
+        """Each row's own chance of failing: inequality by inequality, column by column."""
+        current = self.event._current()
+        return None if current is None else current[0].risks(current[1])
+
+    @property
+    def residual(self) -> float | None:
+        """How far the probability is below the level."""
+        probability = self.probability
+        return None if probability is None else max(self._level_value() - probability, 0.0)
+
+    def name(self) -> str:
+        return f"{self!r} {_HINT}"
+
+    def __repr__(self) -> str:
+        return f"{self.event!r} >= {self._level}"
+
+    def parameters(self) -> list[cp.Parameter]:
+        level = self._level.parameters() if isinstance(self._level, cp.Expression) else []
+        return self.event.parameters() + level
+
+    def get_data(self) -> list[Any]:
+        return [self._level, self.id]
+
+    # Were any of these true, a bare solve() would silently drop the constraint.
+    is_dcp = is_dgp = is_dqcp = is_dnlp = _never
+
+
+def checked_level(level: Any) -> float:
+    if isinstance(level, np.ndarray) and level.ndim == 0:
+        level = level.item()
+    if isinstance(level, bool) or not isinstance(level, Real):
+        raise TypeError(
+            f"The level must be one number or a cp.Parameter, not {type(level).__name__}. For a "
+            "level on each row, write one chance constraint a row."
+        )
+    value = float(level)
+    if not 0 < value < 1:
+        cure = ""
+        if value == 1:
+            cure = " For certainty, write an ordinary constraint against the worst case."
+        elif 1 < value < 100:
+            cure = f" For {value:g}%, write {value / 100:g}."
+        raise ValueError(f"The level must lie strictly between 0 and 1, not {value:g}.{cure}")
+    return value
+
+
+def check_values(parameters: Sequence[cp.Parameter]) -> None:
+    for parameter in parameters:
+        if _cvxpy.stored_value(parameter) is None:
+            raise cp.error.ParameterError(
+                f"The Parameter {parameter.name()} has no value. Set its value before solving."
+            )
+
+
+def snapshot(parameters: Sequence[cp.Parameter]) -> list[Floats]:
+    """Copies of the values, since a user may change them in place."""
+    values = [_cvxpy.stored_value(parameter) for parameter in parameters]
+    return [value.toarray() if hasattr(value, "toarray") else np.array(value) for value in values]
+
+
+def same_values(new: Sequence[Floats], old: Sequence[Floats]) -> bool:
+    return len(new) == len(old) and all(map(np.array_equal, new, old))

@@ -1,0 +1,86 @@
+"""The random leaf of an expression."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._laws.samples import read_samples
+from .._laws.sources import Source, read_distribution
+
+
+class Random(cp.Parameter):
+    """A random scalar, vector or matrix, for use in the inequalities of `prob`.
+
+    Entries are independent unless the distribution is multivariate. Two `Random` objects are
+    independent; one used twice is the same draw.
+
+    Parameters
+    ----------
+    distribution
+        A univariate SciPy distribution of either API, with scalar or array parameters; a list of
+        them; or a frozen ``multivariate_normal``. An entry with zero scale is a constant.
+    name : str, optional
+        The name shown in expressions and errors.
+    """
+
+    def __init__(self, distribution: Any, name: str | None = None):
+        self._draw_from(read_distribution(distribution), distribution, name)
+
+    @classmethod
+    def from_samples(cls, samples: Any, weights: Any = None, name: str | None = None) -> "Random":
+        """A draw of one scenario. A level is then met on these scenarios, not on their source.
+
+        Parameters
+        ----------
+        samples : array, nested list or DataFrame
+            One scenario a row.
+        weights : array, optional
+            Each scenario's relative weight; equal by default.
+        name : str, optional
+            The name shown in expressions and errors.
+        """
+        random = cls.__new__(cls)
+        random._draw_from(read_samples(samples, weights), None, name)
+        return random
+
+    def _draw_from(self, source: Source, distribution: Any, name: str | None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"A Random's name must be a string, not {type(name).__name__}.")
+        self._source, self._distribution = source, distribution
+        super().__init__(source.shape, name=name or "random")
+
+    @property
+    def value(self) -> None:
+        """Always None: a draw has no single value."""
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        raise ValueError(
+            f"{self.name()} is random and cannot be given a value. Use a cp.Parameter for a known "
+            "quantity, or validate(constraint, samples) to try out data."
+        )
+
+    def __repr__(self) -> str:
+        return f"Random({self.shape}, {self.name()})"
+
+    def __add__(self, other: Any) -> cp.Expression:
+        # `x >= random` forms `random - x`, which is the place to explain a mismatch.
+        shape = getattr(other, "shape", ())
+        try:
+            np.broadcast_shapes(self.shape, shape)
+        except ValueError:
+            cure = "Give the distribution one entry for each row."
+            if self._distribution is None:
+                cure = "Samples hold one scenario a row: if yours are transposed, pass samples.T."
+            raise ValueError(
+                f"{self.name()} has shape {self.shape}, which cannot broadcast with shape "
+                f"{shape}. {cure}"
+            ) from None
+        return super().__add__(other)
+
+
+def randoms_in(*items: Any) -> list[Random]:
+    """The distinct `Random` leaves of expressions or constraints, in order of appearance."""
+    found = {p.id: p for item in items for p in item.parameters() if isinstance(p, Random)}
+    return list(found.values())

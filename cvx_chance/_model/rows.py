@@ -1,0 +1,111 @@
+"""An event read as rows, ``random part <= value``, with their joint law."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from .._errors import NotConvexError
+from .._laws.base import Law
+from .._laws.joint import Estimate, Joint
+from .._laws.structure import joint_law
+from .._types import Floats
+from .split import RandomPart, fixed_part
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """The fixed part of one inequality. Its rows have the values ``high - low``; None is zero."""
+
+    shape: tuple[int, ...]
+    low: cp.Expression | None
+    high: cp.Expression | None
+
+    @classmethod
+    def of(cls, inequality: cp.Constraint) -> "Limit":
+        return cls(inequality.shape, *(fixed_part(side) for side in inequality.args))
+
+    def at_least(self, y: cp.Expression) -> cp.Constraint:
+        """The constraint ``y <= value``."""
+        constraint = (y if self.low is None else y + self.low) <= (
+            0 if self.high is None else self.high
+        )
+        if not constraint.is_dcp():
+            raise NotConvexError(
+                f"The row {self.low or 0} <= {self.high or 0} (shown without its random part) is "
+                "not convex by CVXPY's DCP rules. Its smaller side must be convex in the "
+                "variables and its larger side concave."
+            )
+        return constraint
+
+
+def measure(limits: Sequence[Limit]) -> tuple[Floats, Floats] | None:
+    """Each row's value and the size of its terms, or None while something has no value."""
+    values, sizes = [], []
+    for limit in limits:
+        low, high = (0.0 if side is None else evaluate(side) for side in (limit.low, limit.high))
+        if low is None or high is None:
+            return None
+        values.append(np.broadcast_to(high - low, limit.shape).ravel("F"))
+        sizes.append(np.broadcast_to(abs(high) + abs(low), limit.shape).ravel("F"))
+    return np.concatenate(values, dtype=float), np.concatenate(sizes, dtype=float)
+
+
+def evaluate(expression: cp.Expression) -> Any:
+    """An expression's value as a dense array. Outside an atom's domain it is quietly NaN."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        value = expression.value
+    if value is None:
+        return None
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+
+class Rows:
+    """The rows of an event whose random part does not involve the variables."""
+
+    def __init__(self, limits: Sequence[Limit], joint: Joint):
+        self._limits, self.joint = limits, joint
+
+    @classmethod
+    def read(cls, limits: Sequence[Limit], part: RandomPart) -> "Rows":
+        return cls(limits, joint_law(part.matrix(), [random._source for random in part.randoms]))
+
+    def limits(self, level: float) -> Sequence[Limit]:
+        """The fixed parts that a solve at this level must keep above the law's sides."""
+        return self._limits
+
+    def level_rates(self, level: float) -> Floats | float:
+        """How fast each row's value falls as the level rises, at the current point."""
+        return 0.0
+
+    def spreads(self, level: float) -> Floats:
+        """For each row, a rise that matters to its risk; zero for a certain row."""
+        spreads = []
+        for law in self.joint.laws:
+            risk = max(min(1 - level, 0.5) / max(law.parts, 1), 1e-12)
+            near, far = law.rough_floors(min(2 * risk, 0.9)), law.rough_floors(risk / 2)
+            spread = np.fmax(far - near, 1e-5 * abs(far))
+            spreads.append(np.where((spread > 0) & (spread < np.inf), spread, 1.0) * (law.parts > 0))
+        return self.joint.unit * np.concatenate(spreads)[self.joint.side]
+
+    def values(self) -> Floats | None:
+        """Everything about the current point that its probability depends on."""
+        measured = measure(self._limits)
+        return None if measured is None else self.joint.forgiving(*measured)
+
+    def estimate(
+        self,
+        values: Floats,
+        tolerance: float,
+        rng: np.random.Generator,
+        laws: Sequence[Law] | None = None,
+    ) -> Estimate:
+        return self.joint.estimate(values, tolerance, rng, laws)
+
+    def risks(self, values: Floats) -> Floats:
+        return self.joint.row_risks(values)

@@ -1,0 +1,127 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ._cuts.base import Cut
+from ._cuts.event import Step
+from ._tables import Tabular
+from ._types import Floats
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round: a master solve, a test of its point, and the cuts that follow.
+
+    ``y``, ``step``, ``z`` and ``cut`` are those of the first chance constraint, and ``steps`` has
+    a record for each one.
+    """
+
+    number: int
+    #: "continuous"; or, with integers, "relaxed", "integer" or "fixed".
+    stage: str
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    #: The number of cuts in the master after this round.
+    cuts: int
+    #: The solver's iterations on this round's master: for HiGHS, simplex iterations.
+    iterations: int
+    #: The time since the solve began.
+    seconds: float
+    steps: tuple[Step, ...] = field(repr=False)
+
+    @property
+    def y(self) -> Floats | None:
+        """The row values at the round's point."""
+        return self.steps[0].y if self.steps else None
+
+    @property
+    def step(self) -> float | None:
+        """Under ``cuts="ray"``, lambda."""
+        return self.steps[0].step if self.steps else None
+
+    @property
+    def z(self) -> Floats | None:
+        """Under ``cuts="ray"``, the boundary point."""
+        return self.steps[0].z if self.steps else None
+
+    @property
+    def cut(self) -> Cut | None:
+        """The round's last cut."""
+        return self.steps[0].cuts[-1] if self.steps and self.steps[0].cuts else None
+
+    def _print(self) -> None:
+        if self.number == 1:
+            print("round     lower bound     upper bound       gap  probability     cuts  seconds")
+        chance = f"{min(step.probability for step in self.steps):.9f}" if self.steps else "-"
+        print(
+            f"{self.number:5d} {self.lower_bound:15.9g} {self.upper_bound:15.9g} {self.gap:9.2e} "
+            f"{chance:>12} {self.cuts:8d} {self.seconds:8.2f}"
+            + ("" if self.stage == "continuous" else f"  {self.stage}"),
+            flush=True,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Tabular):
+    """The outcome of a solve.
+
+    With the status ``optimal``, the variables hold a point whose risk is at most
+    ``(1 - level) * (1 + 1e-6)`` for every chance constraint, and the bounds are within the gap
+    that was asked for.
+
+    Attributes
+    ----------
+    status : str
+        One of CVXPY's status strings.
+    value : float or None
+        The objective at the point; infinite if the problem is infeasible or unbounded, and None
+        if the solve stopped without a feasible point.
+    lower_bound, upper_bound : float
+        They enclose the optimum, for `Maximize` too, widened by any integration error.
+    gap : float
+        The relative distance between the bounds, before that widening.
+    history : tuple of Round
+        One record a round.
+    message : str
+        Why the status is not ``optimal``, and what to try.
+    probabilities : tuple of (str, float)
+        Each event's name and its probability at the point.
+    solver : str
+        The solver of the masters.
+    seconds : float
+        The time that the solve took.
+    """
+
+    status: str
+    value: float | None
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    history: tuple[Round, ...]
+    message: str
+    probabilities: tuple[tuple[str, float], ...]
+    solver: str
+    seconds: float
+    _point: dict[int, Any]
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history)
+
+    def value_of(self, variable: Any) -> Any:
+        """A variable's value in this solve, which later solves do not change."""
+        return self._point.get(variable.id)
+
+    def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
+        rows: list[tuple[str, Any]] = [
+            ("status", self.status),
+            ("value", self.value),
+            ("lower bound", self.lower_bound),
+            ("upper bound", self.upper_bound),
+            ("gap", f"{self.gap:.1e}"),
+            ("rounds", self.rounds),
+            *((f"P({name})", probability) for name, probability in self.probabilities),
+        ]
+        return [], rows + ([("message", self.message)] if self.message else [])

@@ -1,0 +1,212 @@
+"""A problem at its current Parameter values, set up for the loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._cuts.event import Event
+from .._cuts.pool import Pool
+from .._laws.base import allowed_risk, as_risk
+from .._laws.joint import Estimate
+from .._master.highs import Basis
+from .._master.master import Answer, Links, Master
+from .._model.probability import ChanceConstraint, same_values, snapshot
+from .._model.rows import Limit, Rows, evaluate, measure
+from .._types import Floats
+from .options import Options, generator
+
+#: The share by which a returned point's risk may exceed its allowance: half the promise.
+RISK_SLACK = 5e-7
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Where an earlier solve put its cuts, and its basis. Cuts are made afresh at those points."""
+
+    layout: list[Any]
+    points: list[list[Any]]
+    basis: Basis | None
+
+
+@dataclass
+class Memory:
+    """What is kept of a problem between solves. None of it can make an answer wrong."""
+
+    parts: list[Any] = field(default_factory=list)
+    model: cp.Problem | None = None
+    stand_ins: list[cp.Variable] = field(default_factory=list)
+    inputs: list[Floats] = field(default_factory=list)
+    given: Hints | None = None
+    left: Hints | None = None
+
+
+@dataclass(frozen=True)
+class Chance:
+    """One chance constraint of the instance."""
+
+    constraint: ChanceConstraint
+    level: float
+    rows: Rows
+    limits: Sequence[Limit]
+    event: Event
+    #: Where its rows stand among all the random rows.
+    span: slice
+
+    def meets(self, risk: float, slack: float = RISK_SLACK) -> bool:
+        return risk <= allowed_risk(self.level) + slack * min(self.level, 1 - self.level)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A master's point, evaluated on the user's own expressions."""
+
+    answer: Answer
+    primal: dict[int, Any]
+    #: The objective, as minimised.
+    value: float
+    #: For each chance constraint: the row values, the sides and the load.
+    values: list[Floats]
+    sides: list[Floats]
+    loads: list[float]
+    #: For each row: how far it is above the atom it is meant to reach, and the size of its terms.
+    clearance: Floats
+    sizes: Floats
+    #: Whether it keeps the promise of `optimal`, and whether it does so with no tolerance at all.
+    acceptable: bool
+    feasible: bool
+
+
+class Instance:
+    def __init__(self, problem: cp.Problem, options: Options, memory: Memory):
+        self._problem, self._options, self._memory = problem, options, memory
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._rng = generator(options.rng)
+        constraints = [c for c in problem.constraints if isinstance(c, ChanceConstraint)]
+        levels = [constraint._level_value() for constraint in constraints]
+        readings = [constraint.event._rows() for constraint in constraints]
+        limits = [rows.limits(level) for rows, level in zip(readings, levels, strict=True)]
+        model = self._compile([limit for own in limits for limit in own])
+
+        self._layout = [[(type(law), law.size) for law in rows.joint.laws] for rows in readings]
+        self._layout.append([options.cuts])  # type: ignore[list-item]
+        hints = self._recall([*snapshot(problem.parameters()), np.array(levels)])
+        self.pool, self.chances, top = Pool(), [], 0
+        for index, (rows, level) in enumerate(zip(readings, levels, strict=True)):
+            laws = [law.prepared(level, options.risk_tol, self._rng) for law in rows.joint.laws]
+            earlier = hints.points[index] if hints else None
+            event = Event(
+                rows.joint, laws, level, self.pool, options.cuts, options.assume_convex, earlier
+            )
+            span = slice(top, top := top + rows.joint.side.size)
+            self.chances.append(Chance(constraints[index], level, rows, limits[index], event, span))
+        self.events = [chance.event for chance in self.chances]
+        self.integrated = any(
+            a is not b for e in self.events for a, b in zip(e.laws, e.joint.laws, strict=True)
+        )
+        #: For each row, the rise that cuts its risk about e-fold; zero for a row with atoms.
+        self.spreads = _join([e.joint.unit * (e.spread * e.smooth)[e.joint.side] for e in self.events])
+        self.master = Master(
+            model, self._links(model), self.pool, options.solver, options.for_solver,
+            options.warm_start,
+        )  # fmt: skip
+        self.master.start_from(hints.basis if hints else None)
+
+    def remember(self) -> None:
+        points = [event.memory() for event in self.events]
+        self._memory.left = Hints(self._layout, points, self.master.basis())
+
+    def examine(self, answer: Answer) -> Trial:
+        primal, _ = self.master.unpack(answer, duals=False)
+        self.assign(primal)
+        value = self.sign * float(evaluate(self._problem.objective.expr).item())
+        values, sides, loads, clearance, sizes = [], [], [], [], []
+        for chance in self.chances:
+            event, joint, measured = chance.event, chance.event.joint, measure(chance.limits)
+            assert measured is not None
+            values.append(measured[0])
+            sizes.append(measured[1] + abs(joint.offset))
+            sides.append(joint.sides(joint.forgiving(*measured)))
+            loads.append(event.load(sides[-1]))
+            with np.errstate(invalid="ignore"):
+                clearance.append(measured[0] - joint.rows(event.promised(answer.v)))
+        sound = answer.admissible and np.isfinite(value)
+        risks = list(zip(self.chances, map(as_risk, loads), strict=True))
+        return Trial(
+            *(answer, primal, value, values, sides, loads, _join(clearance), _join(sizes)),
+            acceptable=bool(sound and all(chance.meets(risk) for chance, risk in risks)),
+            feasible=bool(sound and all(chance.meets(risk, 0.0) for chance, risk in risks)),
+        )
+
+    def refine(self, trial: Trial) -> None:
+        answer = trial.answer
+        for chance, y in zip(self.chances, trial.sides, strict=True):
+            event = chance.event
+            prices = None if answer.row_prices is None else answer.row_prices[chance.span]
+            share_price = event.share_price(answer.cut_prices)
+            event.refine(event.finite(y, answer.v), answer.v, prices, share_price)
+
+    def assign(self, primal: dict[int, Any]) -> None:
+        _cvxpy.assign(self._problem.variables(), primal)
+
+    def final_estimates(self, trial: Trial) -> list[Estimate]:
+        """Each event's risk at the trial's point, on fresh points where it is integrated."""
+        self.assign(trial.primal)
+        estimates = []
+        for chance in self.chances:
+            values, laws = chance.rows.values(), chance.event.laws
+            assert values is not None
+            estimates.append(chance.rows.estimate(values, self._options.risk_tol, self._rng, laws))
+        return estimates
+
+    def duals(self, answer: Answer) -> dict[int, Any]:
+        """The duals of all the user's constraints, by id, with the point already assigned."""
+        if answer.cut_prices is None or answer.row_prices is None or self.master.has_integers:
+            return {}
+        _, duals = self.master.unpack(answer, duals=True)
+        for chance in self.chances:
+            through_rows = answer.row_prices[chance.span] * chance.rows.level_rates(chance.level)
+            price = chance.event.level_price(answer.cut_prices) + float(through_rows.sum())
+            duals[chance.constraint.id] = duals.get(chance.constraint.id, 0.0) + max(price, 0.0)
+        return duals
+
+    def _compile(self, limits: list[Limit]) -> _cvxpy.Compiled:
+        """Compile the deterministic part with a stand-in variable under each random row."""
+        problem, memory = self._problem, self._memory
+        certain = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
+        parts = [problem.objective, *certain, *limits]
+        if memory.model is None or list(map(id, parts)) != list(map(id, memory.parts)):
+            stand_ins = [cp.Variable(limit.shape) for limit in limits]
+            links = [limit.at_least(y) for limit, y in zip(limits, stand_ins, strict=True)]
+            model = cp.Problem(problem.objective, certain + links)
+            # A variable may appear only where a draw is multiplied by zero, yet needs a value.
+            unseen = {v.id for v in problem.variables()} - {v.id for v in model.variables()}
+            if unseen or not model.variables():
+                idle = [0 * cp.sum(v) for v in problem.variables() if v.id in unseen]
+                model = cp.Problem(model.objective, [*model.constraints, sum(idle) <= cp.Variable()])
+            memory.parts, memory.model, memory.stand_ins = parts, model, stand_ins
+        return _cvxpy.Compiled(memory.model)
+
+    def _recall(self, inputs: list[Floats]) -> Hints | None:
+        memory = self._memory
+        # A solve of unchanged data starts as the last one did, and so gives the same digits.
+        if not same_values(inputs, memory.inputs):
+            memory.inputs, memory.given = inputs, memory.left
+        return memory.given if memory.given and memory.given.layout == self._layout else None
+
+    def _links(self, model: _cvxpy.Compiled) -> Links:
+        columns = [model.first_column(y) + np.arange(y.size) for y in self._memory.stand_ins]
+        events = self.events
+        return Links(
+            columns=_join(columns).astype(np.intp),
+            source=_join([e.columns[e.joint.side] for e in events]).astype(np.intp),
+            factor=_join([e.joint.unit * e.spread[e.joint.side] for e in events]),
+            constant=_join([e.joint.rows(e.shift) for e in events]),
+        )
+
+
+def _join(parts: Sequence[Floats]) -> Floats:
+    return np.concatenate([np.zeros(0), *parts])

@@ -1,0 +1,342 @@
+"""The one loop: solve the master, test its point, cut, until the bounds meet.
+
+With integers a round is in one of three stages. The relaxation is tightened first. Then integer
+masters, which give the lower bound, alternate with rounds at fixed integer values, which give
+feasible points and cuts near them.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._laws.joint import Estimate
+from .._master.master import Answer
+from .._master.program import INFEASIBLE_OR_UNBOUNDED, Effort
+from .._result import Round
+from .._types import Floats
+from .bracket import Bracket
+from .feasible import seek_feasible
+from .instance import Instance, Trial
+from .margins import Margins
+from .options import Options
+
+MOST_ROUNDS = 2000
+_MOST_RESTARTS = 4
+_MOST_UNSOUND = 8  # answers that gave neither a point nor a bound
+CONTINUOUS, RELAXED, INTEGER, FIXED = "continuous", "relaxed", "integer", "fixed"
+
+
+@dataclass(frozen=True)
+class Stop:
+    status: str
+    reason: str = ""
+
+
+_STALLED = Stop(
+    cp.SOLVER_ERROR,
+    "The loop stalled: its cuts no longer move the bounds, within the accuracy of the solver. Try "
+    "a larger gap, another solver, or better scaled data.",
+)
+
+
+class Loop:
+    def __init__(self, instance: Instance, options: Options, began: float):
+        self._instance, self._master, self._options = instance, instance.master, options
+        self._began = began
+        self._deadline = began + (np.inf if options.time_limit is None else options.time_limit)
+        gap = options.gap or (1e-4 if instance.integrated else 1e-6)
+        self.bracket = Bracket(gap, self._master.least_cost)
+        self.history: list[Round] = []
+        self.estimates: list[Estimate] = []
+        #: The last answer that had multipliers.
+        self.priced: Answer | None = None
+        #: Set once a master is unbounded: any feasible point then makes the problem so.
+        self._unbounded: str | None = None
+        self._margins = Margins(instance.spreads)
+        self._stage = RELAXED if self._master.has_integers else CONTINUOUS
+        self._integers: Answer | None = None
+        self._last: Trial | None = None
+        self._restarts = self._unsound = self._idle = self._cuts_at_integer = 0
+        self._progress = np.full(3, np.inf)
+        self._model_gap = np.inf
+
+    def run(self) -> Stop:
+        stop = None
+        while stop is None:
+            stop = self._limit() or self._round()
+            if stop is not None and stop.status in (cp.USER_LIMIT, cp.SOLVER_ERROR):
+                stop = self._salvage(stop)
+            if stop is not None and self.bracket.best is not None:
+                stop = self._confirm(stop)
+        if self.bracket.best and self._stage != CONTINUOUS and self._instance.pool.doubt.any():
+            # An integer master has no multipliers to widen its bound by, so it is solved again.
+            self._instance.pool.loosen()
+            widened = self._master.solve(self._effort(), 0 * self._instance.spreads, integer=True)
+            self.bracket.sure_lower = max(self.bracket.sure_lower, widened.sure_bound)
+        return stop
+
+    def bounds(self) -> tuple[float, float]:
+        """The bounds on the user's objective, whichever way it points."""
+        if self._unbounded:
+            return -np.inf, np.inf
+        upper = self.bracket.upper
+        lower = -np.inf if self.bracket.crossed else min(self.bracket.sure_lower, upper)
+        return (lower, upper) if self._instance.sign > 0 else (-upper, -lower)
+
+    def _limit(self) -> Stop | None:
+        most = self._options.max_rounds or MOST_ROUNDS
+        if len(self.history) >= most:
+            return Stop(cp.USER_LIMIT, f"Stopped at max_rounds={most}; raise it to go on.")
+        if time.perf_counter() >= self._deadline:
+            limit = self._options.time_limit
+            return Stop(cp.USER_LIMIT, f"Stopped at time_limit={limit:g}; raise it to go on.")
+        return None
+
+    def _effort(self) -> Effort:
+        return Effort(max(self._deadline - time.perf_counter(), 1e-3), *self.bracket.effort_gaps())
+
+    def _round(self) -> Stop | None:
+        stage, before = self._stage, (len(self._instance.pool), self.bracket.lower)
+        answer, margins = self._solve_master()
+        if stage != FIXED:
+            self.bracket.raise_lower(answer)
+        trial = None
+        if answer.x is None:
+            stop = self._without_point(answer)
+        else:
+            trial = self._last = self._cut(answer, margins)
+            stop = self._advance(answer, trial, *before)
+        if not self._options.report(self._record(stage, answer, trial)):
+            return stop or Stop(cp.USER_LIMIT, "Stopped by the callback.")
+        return stop
+
+    def _solve(self, margins: Floats, **how: Any) -> Answer:
+        fix = self._integers if self._stage == FIXED else None
+        how = {"integer": self._stage == INTEGER, "fix": fix, **how}
+        return self._master.solve(self._effort(), margins, **how)
+
+    def _solve_master(self) -> tuple[Answer, Floats]:
+        none = 0 * self._instance.spreads
+        if self._stage in (CONTINUOUS, FIXED):
+            # The paper's master has no margin; its feasible points come from a second solve.
+            depth = 0.0 if self._options.cuts == "ray" else self._margins.depth
+            margins = self._margins.at(depth)
+            if margins.any():
+                answer = self._solve(margins)
+                if answer.admissible:
+                    return answer, margins
+                self._margins.retreat(depth)
+        return self._solve(none), none
+
+    def _cut(self, answer: Answer, margins: Floats) -> Trial:
+        """Test and cut at the master's point, or at a better one that the laws' curvature gives."""
+        answers = [answer]
+        prices = (self.priced or answer).cut_prices
+        models = [(e.share_price(prices), m) for e in self._instance.events for m in e.curvatures()]
+        if models and self._stage != INTEGER:
+            steady = self._solve(margins, curvature=models)
+            if steady.admissible:
+                # The master's own point is cut too whenever Newton's points stop closing in.
+                gap, before = steady.value - answer.value, self._model_gap
+                answers = [steady] if gap < 0.7 * before else [answer, steady]
+                self._model_gap = gap
+        for each in answers:
+            trial = self._instance.examine(each)
+            if self._stage != RELAXED:
+                self._offer(trial)
+            self._instance.refine(trial)
+        if trial.answer.cut_prices is not None:
+            self.priced = trial.answer
+        return trial
+
+    def _offer(self, trial: Trial) -> None:
+        if self._unbounded:
+            trial = replace(trial, value=0.0)
+        self.bracket.offer(trial, safe=not self._margins.at_risk(trial).any())
+
+    def _advance(self, answer: Answer, trial: Trial, cuts: int, lower: float) -> Stop | None:
+        """Decide what the next round does, or that there is none."""
+        bracket, margins = self.bracket, self._margins
+        tolerance = bracket.tolerance(answer.value, answer.magnitude)
+        fresh = len(self._instance.pool) > cuts
+        if self._stage == RELAXED:
+            gain = bracket.lower - lower
+            if not (fresh and gain > max(tolerance, 1e-5 * abs(answer.value))):
+                self._stage = INTEGER
+            return None
+        depth = margins.depth
+        margins.tune(trial.answer.row_prices, tolerance)
+        if self._options.cuts == "ray" and self._stage != INTEGER and not bracket.closed:
+            self._seek(trial, self._solve, tries=1)
+        if stop := self._finished():
+            return stop
+        if self._stage == INTEGER:
+            repeated = self._integers is not None and np.array_equal(self._integers.x, answer.x)
+            if repeated or self._is_idle(trial):
+                return _STALLED
+            self._stage, self._integers, self._cuts_at_integer = FIXED, answer, cuts
+            margins.renew()
+            return None
+        moved = margins.nudge(trial) or fresh or not 0.7 * depth <= margins.depth <= 1.4 * depth
+        moving = (moved or (not trial.feasible and margins.deepen())) and not self._is_idle(trial)
+        if self._stage == FIXED:
+            exhausted = answer.bound >= bracket.upper - tolerance / 2
+            return None if moving and not exhausted else self._free_integers()
+        return None if moving else self._stall()
+
+    def _finished(self) -> Stop | None:
+        if self._unbounded and (self.bracket.best or self.bracket.second):
+            self.bracket.reopen()
+            return Stop(self._unbounded, "The objective improves without limit at feasible points.")
+        return Stop(cp.OPTIMAL) if self.bracket.closed else None
+
+    def _is_idle(self, trial: Trial) -> bool:
+        """Whether neither bound nor the excess risk has improved for a long while."""
+        excess = sum(
+            max(load / event.budget.total - 1, 0.0)
+            for load, event in zip(trial.loads, self._instance.events, strict=True)
+        )
+        now = np.array([-self.bracket.lower, self.bracket.upper, excess])
+        least = np.full(3, 1e-3 * self.bracket.tolerance(trial.answer.value, trial.answer.magnitude))
+        least[2] = 0.01 * min(excess, 1.0)
+        self._idle = 0 if (now + least < self._progress).any() else self._idle + 1
+        self._progress = np.minimum(self._progress, now)
+        self._unsound += not (trial.answer.admissible or trial.answer.bound > -np.inf)
+        return self._unsound > _MOST_UNSOUND or self._idle > max((event.patience for event in self._instance.events), default=3)
+
+    def _stall(self) -> Stop | None:
+        self.bracket.settle()
+        if self.bracket.closed:
+            return Stop(cp.OPTIMAL)
+        if self._options.solver is None and self._master.switch_solver():
+            self._idle = self._unsound = 0
+            self._margins.renew()
+            return None
+        return _STALLED
+
+    def _free_integers(self) -> Stop | None:
+        self.bracket.settle()
+        self._stage = INTEGER
+        same_master = len(self._instance.pool) == self._cuts_at_integer
+        return self._finished() or (_STALLED if same_master else None)
+
+    def _without_point(self, answer: Answer) -> Stop | None:
+        status, bounded = answer.status, self.bracket.lower > -np.inf or self._unbounded
+        if self._stage == FIXED:
+            return self._free_integers()
+        if status == INFEASIBLE_OR_UNBOUNDED:
+            status = cp.INFEASIBLE if bounded else cp.UNBOUNDED
+        if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE) and not bounded:
+            # Raising a side never raises the risk, so the master's ray serves the problem too.
+            self._unbounded = status
+            self._master.drop_objective()
+            return None
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and self.bracket.best is None:
+            return self._infeasible(status)
+        if status == cp.USER_LIMIT:
+            return self._limit() or Stop(status, f"{self._master.solver_name} reached its own limit.")
+        reason = (
+            f"{self._master.solver_name} failed on the master problem ({answer.status}). "
+            f"{self._master.complaint or 'Try another solver, or better scaled data.'}"
+        )
+        if not self.history:
+            raise cp.SolverError(reason)
+        return Stop(cp.SOLVER_ERROR, reason)
+
+    def _infeasible(self, status: str) -> Stop | None:
+        if self.bracket.second is not None:
+            return _STALLED
+        if self._instance.pool.doubt.any():
+            if self._restart(self._last):
+                return None
+            return Stop(
+                cp.INFEASIBLE_INACCURATE,
+                "The level is out of reach, or within the integration error of the best "
+                "attainable. Lower the level or risk_tol; cp.Maximize(prob(...)) finds the best.",
+            )
+        if self._instance.chances and self._master.deterministic_part_is_feasible(self._effort()):
+            return Stop(
+                status,
+                "The level is out of reach, though the other constraints can hold. Solve with the "
+                "objective cp.Maximize(prob(...)) to find the best attainable level.",
+            )
+        return Stop(status, "The deterministic constraints cannot hold, whatever the level.")
+
+    def _restart(self, sharpen_at: Trial | None) -> bool:
+        """Go on with a finer integration, keeping of the old cuts only what is sure."""
+        self._restarts += 1
+        if self._restarts > _MOST_RESTARTS:
+            return False
+        self._instance.pool.loosen()
+        self.bracket.reopen()
+        # The first time, loosened cuts may be all it takes to settle the matter.
+        if sharpen_at is not None and (self.estimates or self._restarts > 1):
+            for event, y in zip(self._instance.events, sharpen_at.sides, strict=True):
+                event.sharpen(y)
+        self._idle, self._progress, self._integers = 0, np.full(3, np.inf), None
+        self._stage = INTEGER if self._stage == FIXED else self._stage
+        return True
+
+    def _seek(self, trial: Trial, solve: Callable[..., Answer], tries: int) -> None:
+        for found in seek_feasible(self._instance, self._margins, trial, solve, tries):
+            self._offer(found)
+
+    def _salvage(self, stop: Stop) -> Stop:
+        """The loop must end with the gap open: look once more for a feasible point."""
+        self.bracket.settle(only_to_close=False)
+        last = self._last
+        if last is not None and self.bracket.best is None:
+            grace = 0.1 + 0.2 * (self._options.time_limit or 0.0)
+            self._deadline = max(self._deadline, time.perf_counter() + grace)
+            if self._stage == FIXED:
+                self._seek(last, self._solve, tries=2)
+            if self.bracket.best is None:
+                self._stage = CONTINUOUS if self._stage == CONTINUOUS else INTEGER
+                self._seek(last, self._solve, tries=6)
+            self.bracket.settle(only_to_close=False)
+        return self._finished() or stop
+
+    def _confirm(self, stop: Stop) -> Stop | None:
+        """Check the point afresh. One that fails is never returned."""
+        best, chances = self.bracket.best, self._instance.chances
+        assert best is not None
+        self.estimates = self._instance.final_estimates(best)
+        pairs = list(zip(chances, self.estimates, strict=True))
+        if not all(chance.meets(estimate.risk + estimate.error) for chance, estimate in pairs):
+            if stop.status == cp.OPTIMAL and self._instance.integrated and self._restart(best):
+                return None
+            self.bracket.best = self.bracket.second = None
+            failed = Stop(cp.SOLVER_ERROR, "No point passed the final check; try another solver.")
+            return failed if stop.status == cp.OPTIMAL else stop
+        if stop.status == cp.SOLVER_ERROR:
+            return replace(stop, status=cp.OPTIMAL_INACCURATE)
+        if stop.status == cp.OPTIMAL and self.bracket.crossed:
+            return Stop(cp.OPTIMAL_INACCURATE, "A feasible point undercuts the solver's bound.")
+        reached = max((estimate.error / (1 - chance.level) for chance, estimate in pairs), default=0)
+        if stop.status == cp.OPTIMAL and reached > self._options.risk_tol:
+            return Stop(
+                cp.OPTIMAL_INACCURATE,
+                f"The integration error reached {reached:.2g} of the risk, short of risk_tol="
+                f"{self._options.risk_tol:g}, with the most points that fit. It is counted against "
+                "the point and in the bounds. Raise risk_tol to accept it.",
+            )
+        return stop
+
+    def _record(self, stage: str, answer: Answer, trial: Trial | None) -> Round:
+        steps = []
+        if trial is not None:
+            each = zip(self._instance.events, trial.values, trial.loads, strict=True)
+            steps = [event.report(values, load) for event, values, load in each]
+        record = Round(
+            *(len(self.history) + 1, stage, *self.bounds(), self.bracket.gap),
+            cuts=len(self._instance.pool),
+            iterations=answer.iterations,
+            seconds=time.perf_counter() - self._began,
+            steps=tuple(steps),
+        )
+        self.history.append(record)
+        return record

@@ -1,0 +1,82 @@
+"""The options of a solve, checked before anything is touched."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._master.engines import checked_solver
+from .._result import Round
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: Any = None
+    cuts: str = "auto"
+    gap: float | None = None
+    risk_tol: float = 0.01
+    max_rounds: int | None = None
+    time_limit: float | None = None
+    assume_convex: bool = False
+    warm_start: bool = True
+    verbose: bool = False
+    callback: Callable[[Round], Any] | None = None
+    rng: Any = 0
+    for_solver: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, given: dict[str, Any]) -> "Options":
+        names = {f.name for f in fields(cls)} - {"for_solver"}
+        own = {name: value for name, value in given.items() if name in names}
+        own["solver"] = checked_solver(own.get("solver"))
+        return cls(**own, for_solver={k: v for k, v in given.items() if k not in names})
+
+    def __post_init__(self) -> None:
+        if self.cuts not in ("auto", "ray"):
+            raise ValueError(f"cuts must be 'auto' or 'ray', not {self.cuts!r}.")
+        if self.gap is not None:
+            check_number("gap", self.gap, Real, 0, np.inf)
+        check_number("risk_tol", self.risk_tol, Real, 0, 1)
+        if self.max_rounds is not None:
+            check_number("max_rounds", self.max_rounds, Integral, 0, np.inf)
+        if self.time_limit is not None and self.time_limit not in (0, np.inf):
+            check_number("time_limit", self.time_limit, Real, 0, np.inf)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError("callback must be a function that takes one round's record.")
+        if self.assume_convex and self.cuts != "ray":
+            raise ValueError(
+                "assume_convex=True needs cuts='ray'. A cut a row needs each row's log F to be "
+                "concave, which a convex feasible set does not ensure."
+            )
+        generator(self.rng)
+
+    def report(self, record: Round) -> bool:
+        """Show a round to the user; whether to go on."""
+        if self.verbose:
+            record._print()
+        try:
+            if self.callback:
+                self.callback(record)
+        except StopIteration:
+            return False
+        return True
+
+
+def check_number(name: str, value: Any, kind: type, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, kind):
+        wanted = "a whole number" if kind is Integral else "a number"
+        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
+    if not low < value < high:  # type: ignore[operator]
+        upper = f" and less than {high:g}" if np.isfinite(high) else ""
+        raise ValueError(f"{name} must be greater than {low:g}{upper}, not {value}.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a seed (a whole number, 0 or more), a NumPy Generator or None, not {rng!r}."
+        ) from error

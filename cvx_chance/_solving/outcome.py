@@ -1,0 +1,54 @@
+"""One run of the loop, from a problem to an outcome that has touched nothing of the user's."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._laws.joint import Estimate
+from .._model.probability import Probability
+from .._result import Result
+from .instance import Instance, Memory
+from .loop import Loop
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: Result
+    duals: dict[int, Any] = field(default_factory=dict)
+    estimates: list[tuple[Probability, Estimate]] = field(default_factory=list)
+
+
+def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
+    began = time.perf_counter()
+    with _cvxpy.values_kept(problem.variables()):
+        instance = Instance(problem, options, memory)
+        loop = Loop(instance, options, began)
+        stop = loop.run()
+        instance.remember()
+        best, (lower, upper), gap = loop.bracket.best, loop.bounds(), loop.bracket.gap
+        value, duals, estimates = None, {}, []
+        if best is not None:
+            value = instance.sign * best.value
+            instance.assign(best.primal)
+            duals = instance.duals(loop.priced) if loop.priced else {}
+            events = [chance.constraint.event for chance in instance.chances]
+            estimates = list(zip(events, loop.estimates, strict=True))
+        elif stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            lower = upper = value = instance.sign * (np.inf if stop.status == cp.INFEASIBLE else -np.inf)
+            gap = 0.0
+        elif stop.status in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
+            value = instance.sign * (np.inf if stop.status == cp.INFEASIBLE_INACCURATE else -np.inf)
+    result = Result(
+        *(stop.status, value, float(lower), float(upper), float(gap), tuple(loop.history)),
+        message=stop.reason,
+        probabilities=tuple((event._title(), 1 - estimate.risk) for event, estimate in estimates),
+        solver=instance.master.solver_name,
+        seconds=time.perf_counter() - began,
+        _point={} if best is None else best.primal,
+    )
+    return Outcome(result, duals, estimates)

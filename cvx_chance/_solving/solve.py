@@ -1,0 +1,156 @@
+"""The entry point: check the problem, run it, and publish the answer."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+
+from .. import _cvxpy
+from .._cuts.mixing import warn_if_few
+from .._errors import UnsupportedEventError, warn
+from .._laws.scenarios import Scenarios
+from .._model.probability import ChanceConstraint, Probability, check_values, has_probability
+from .._model.random import randoms_in
+from .._result import Result
+from .best import maximise
+from .instance import Memory
+from .options import Options
+from .outcome import Outcome, run
+
+_MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
+
+
+def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> Result:
+    """Solve a problem with chance constraints, as ``problem.solve(method="chance")`` does.
+
+    The loop stops when it holds a point that meets every level and a bound within ``gap`` of it.
+    The status, value, variables and duals are then set. Bad input raises and changes nothing;
+    numerical trouble is a status, with a warning.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Any DCP problem, with chance constraints or with the objective ``cp.Maximize(prob(...))``.
+    *constraints
+        Constraints to add for this solve only.
+    solver : str, optional
+        Any CVXPY solver. By default HiGHS takes linear masters and Clarabel the others, and
+        another installed solver steps in if they fail.
+    cuts : {"auto", "ray"}
+        A cut a row, or the one cut a round of the 1969 algorithm.
+    gap : float, optional
+        The relative gap to close: 1e-6, or 1e-4 where a probability is integrated numerically.
+    risk_tol : float, default 0.01
+        The integration error allowed, at three standard errors, as a share of the risk.
+    max_rounds : int, default 2000
+    time_limit : float, optional
+        In seconds. At either limit the status is ``user_limit``, and the bounds hold.
+    assume_convex : bool, default False
+        With ``cuts="ray"``, skip the concavity check, on your word that the set is convex.
+    warm_start : bool, default True
+        Keep the basis between rounds, and the cuts and basis between solves.
+    verbose : bool, default False
+        Print each round as it ends.
+    callback : callable, optional
+        Called with each round's record. Raise StopIteration in it to stop as at a limit.
+    rng : int or numpy.random.Generator, default 0
+        Seeds the integration.
+    **options
+        Any other option goes to the solver.
+
+    Returns
+    -------
+    Result
+    """
+    settings = Options.read(options)
+    whole = checked_problem(problem, constraints)
+    memory = _MEMORIES.setdefault(problem, Memory()) if settings.warm_start else Memory()
+    outcome = solve_quietly(whole, settings, memory)
+    result = outcome.result
+    # Warnings come first: one that is turned into an error must leave everything as it was.
+    warn_about_levels(whole)
+    warn_about_status(result)
+
+    _cvxpy.assign(whole.variables(), result._point)
+    originals = [*problem.constraints, *constraints]
+    _cvxpy.assign_duals(originals, outcome.duals)
+    for event, estimate in outcome.estimates:
+        event._remember(estimate)
+    _cvxpy.publish(problem, result, result._point, outcome.duals)
+    if settings.verbose:
+        print(result)
+    return result
+
+
+def solve_method(problem: cp.Problem, **options: Any) -> float | None:
+    """What ``problem.solve(method="chance")`` calls."""
+    return solve(problem, **options).value
+
+
+def solve_quietly(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
+    method = maximise if isinstance(problem.objective.expr, Probability) else run
+    return method(problem, options, memory)
+
+
+def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) -> cp.Problem:
+    """A new problem with the extra constraints, once nothing in it is misplaced."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"The first argument must be a cp.Problem, not {type(problem).__name__}.")
+    for constraint in extra:
+        if not isinstance(constraint, cp.Constraint):
+            raise TypeError(
+                f"Expected a constraint such as prob(...) >= 0.95, not {type(constraint).__name__}. "
+                "Unpack a list with *, and give options by name."
+            )
+    constraints = {c.id: _as_chance(c) for c in (*problem.constraints, *extra)}.values()
+    others = [c for c in constraints if not isinstance(c, ChanceConstraint)]
+    objective = problem.objective
+    if not (isinstance(objective, cp.Maximize) and isinstance(objective.expr, Probability)):
+        others.append(objective)
+    for part in others:
+        if has_probability(part):
+            raise UnsupportedEventError(
+                f"A probability can stand only in prob(...) >= level or as the whole of "
+                f"cp.Maximize(prob(...)), not in: {part}"
+            )
+        if randoms_in(part):
+            raise UnsupportedEventError(
+                f"A Random stands outside prob(...), in: {part}. Wrap a constraint as "
+                "prob(...) >= level. In an objective, use the mean, or minimise a variable t under "
+                "prob(cost <= t) >= level."
+            )
+    whole = cp.Problem(objective, list(constraints))
+    check_values(whole.parameters())
+    return whole
+
+
+def _as_chance(constraint: cp.Constraint) -> cp.Constraint:
+    """``parameter <= prob(...)`` reaches us as CVXPY's own inequality."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        level, event = constraint.args
+        if isinstance(event, Probability):
+            return ChanceConstraint(event, level, constraint.id)
+    return constraint
+
+
+def warn_about_levels(problem: cp.Problem) -> None:
+    for constraint in problem.constraints:
+        if isinstance(constraint, ChanceConstraint):
+            level = constraint._level_value()
+            if level < 0.5:
+                warn(
+                    f"The level {level:g} is the chance of success, not of failure. To fail at "
+                    f"most {level:g} of the time, write prob(...) >= {1 - level:g}."
+                )
+            for law in constraint.event._rows().joint.laws:
+                if isinstance(law, Scenarios):
+                    warn_if_few(law, level)
+
+
+def warn_about_status(result: Result) -> None:
+    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        found = "the point meets the level" if result._point else "no feasible point was found"
+        warn(
+            f"{result.message} The status is {result.status}: the optimum is between "
+            f"{result.lower_bound:.8g} and {result.upper_bound:.8g}, and {found}."
+        )
