@@ -96,7 +96,9 @@ def covering(size, seed=0):
     each = min(8, size)
     where = np.concatenate([rng.choice(size, each, replace=False) for _ in range(2 * size)])
     entries = (rng.uniform(0.2, 1, where.size), (where, np.arange(2 * size).repeat(each)))
-    rows = sparse.csr_array(entries, shape=(size, 2 * size)) + 0.5 * sparse.eye_array(size, 2 * size)
+    rows = sparse.csr_array(entries, shape=(size, 2 * size)) + 0.5 * sparse.eye_array(
+        size, 2 * size
+    )
     cost = rows.sum(axis=0) * rng.uniform(0.8, 1.2, 2 * size) + 0.1
     return Model(cost, sparse.csr_array(rows), mean, deviation)
 

@@ -2,6 +2,10 @@
 
 import cvxpy as _cp
 
+from ._analysis.compare import Comparison, compare
+from ._analysis.frontier import Frontier, frontier
+from ._analysis.plots import plot_boundary, plot_bounds, plot_frontier, plot_risks
+from ._analysis.validate import Validation, validate
 from ._errors import ChanceError, ChanceWarning, NotConvexError, UnsupportedEventError
 from ._model.probability import ChanceConstraint, prob
 from ._model.random import Random
@@ -14,12 +18,22 @@ __all__ = [
     "ChanceConstraint",
     "ChanceError",
     "ChanceWarning",
+    "Comparison",
+    "Frontier",
     "NotConvexError",
     "Random",
     "Result",
     "UnsupportedEventError",
+    "Validation",
+    "compare",
+    "frontier",
+    "plot_boundary",
+    "plot_bounds",
+    "plot_frontier",
+    "plot_risks",
     "prob",
     "solve",
+    "validate",
 ]
 
 _cp.Problem.register_solve("chance", _solve_method)

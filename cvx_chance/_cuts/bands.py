@@ -5,7 +5,7 @@ import numpy as np
 from .._laws.base import as_load
 from .._laws.independent import ContinuousBands
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Cutter, Iterate
+from .base import NEGLIGIBLE, Budget, Cutter
 
 _SEED_SHARES = np.array([3.0, 1.0, 0.4, 0.1])
 _FAN = 0.5 * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -30,16 +30,19 @@ class Bands(Cutter):
                 self._touch(sides, self._at(np.broadcast_to(risks, sides.shape), sides))
         return []
 
-    def refine(self, iterate: Iterate) -> list:
+    def refine(self, y: Floats, v: Floats) -> list:
         sides = self._pairs(np.arange(self._count))
-        y = np.maximum(iterate.y, self._floors)[sides]
+        y = np.maximum(y, self._floors)[sides]
         risk, density = self._marginals(y, sides)
         share = np.minimum(as_load(risk.sum(axis=0)) / self._budget.unit, 2.0 * self._budget.parts)
-        missed = share - iterate.v[self.shares]
+        missed = share - v[self.shares]
         cut = missed > max(0.1 * np.maximum(missed, 0).mean(), NEGLIGIBLE)
         if cut.any():
             length = np.divide(risk, density, out=np.zeros_like(risk), where=density > 0)
-            steps = _FAN.T[:, :, None] * (length[:, cut] * np.sqrt(missed / share.clip(1e-300))[cut])[:, None]
+            steps = (
+                _FAN.T[:, :, None]
+                * (length[:, cut] * np.sqrt(missed / share.clip(1e-300))[cut])[:, None]
+            )
             self._touch(np.tile(sides[:, cut], len(_FAN)), (y[:, None, cut] + steps).reshape(2, -1))
         return []
 
@@ -73,5 +76,7 @@ class Bands(Cutter):
         # A slope that a solver would drop is raised, about the floor, which only weakens the cut.
         extra = np.where(slope > 0, np.maximum(1e-11 - slope, 0.0), 0.0)
         at_least += (extra * ((self._floors - self.shift) / self.spread)[sides]).sum(axis=0)
-        terms = [(self.columns[side], entry) for side, entry in zip(sides, slope + extra, strict=True)]
-        self._budget.pool.add_each([*terms, (self.shares[sides[0]], 1.0)], at_least)
+        columns = np.column_stack([*self.columns[sides], self.shares[sides[0]]])
+        self._budget.pool.add(
+            columns, np.column_stack([*slope + extra, np.ones(share.size)]), at_least
+        )

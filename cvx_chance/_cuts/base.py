@@ -53,18 +53,6 @@ class Curvature:
     hessian: Floats
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """A master's answer, as one cutter sees it."""
-
-    #: The law's sides, from the user's own expressions.
-    y: Floats
-    #: The pool's columns.
-    v: Floats
-    #: For each side, the fall in load per unit of y at which more y would just pay; NaN if unknown.
-    break_even: Floats
-
-
 class Cutter:
     """Describes one law to the master: ``shift + spread * v[columns] <= y``, and cuts on v.
 
@@ -91,8 +79,8 @@ class Cutter:
         """Add the first cuts, given the `memory` of the last solve of the same law, or None."""
         return []
 
-    def refine(self, iterate: Iterate) -> list[Cut]:
-        """Add cuts that remove the iterate where it understates the load."""
+    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+        """Add cuts where the master's columns v understate the load at the sides y."""
         return []
 
     def promised(self, v: Floats) -> Floats | None:
@@ -121,7 +109,7 @@ class Cutter:
     def _add_floors(self, law: Law, budget: Budget, floors: Floats) -> None:
         """Each side alone must meet the level."""
         rate = 1 / (np.maximum(law.densities(floors) * self.spread, 1e-300))
-        budget.pool.add_each([(self.columns, 1.0)], (floors - self.shift) / self.spread, rate)
+        budget.pool.add(self.columns[:, None], 1.0, (floors - self.shift) / self.spread, rate=rate)
 
 
 def sound_entries(entries: Floats, lowest: Floats, at_least: float) -> tuple[Floats, float]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.normal import Integrated
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Curvature, Cut, Cutter, Iterate, sound_entries
+from .base import NEGLIGIBLE, Budget, Curvature, Cut, Cutter, sound_entries
 
 
 class Planes(Cutter):
@@ -20,14 +20,12 @@ class Planes(Cutter):
     def start(self, earlier: None) -> list[Cut]:
         return self._touch(self._law.start)
 
-    def refine(self, iterate: Iterate) -> list[Cut]:
-        y = np.clip(iterate.y, self._floors, self._law.mean + 40 * self._law.deviation)
-        if np.allclose(y, iterate.y, rtol=0.0, atol=1e-6 * self.spread.min()):
-            y = iterate.y  # already integrated
+    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+        y = np.minimum(y, self._law.mean + 40 * self._law.deviation)
         # Where the probability is too small to integrate well, a cut nearer the set serves better.
         while self._law.load(y) > self._budget.total + 1.5 and not np.allclose(y, self._centre):
             y = (y + self._centre) / 2
-        if self._law.load(y) / self._budget.unit - iterate.v[self.shares[0]] <= NEGLIGIBLE:
+        if self._law.load(y) / self._budget.unit - v[self.shares[0]] <= NEGLIGIBLE:
             self._move_to(y)
             return []
         return self._touch(y)
@@ -51,7 +49,7 @@ class Planes(Cutter):
             (self._floors - self.shift) / self.spread,
             (integral.load + fall @ (y - self.shift)) / unit,
         )
-        self._budget.pool.add_one(
+        self._budget.pool.add(
             np.append(self.columns, self.shares),
             np.append(entries, 1.0),
             at_least,

@@ -7,7 +7,7 @@ from .._laws.atoms import Atoms, atoms_from
 from .._laws.base import as_load
 from .._laws.independent import Discrete
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Cutter, Iterate
+from .base import NEGLIGIBLE, Budget, Cutter
 
 MOST_STEPS = 20_000
 _SEED_SHARES = np.geomspace(10.0, 1e-3, 10)
@@ -48,11 +48,11 @@ class Counts(Cutter):
         self._add_chords({side: np.append(at, 0) for side, at in seeds.items()})
         return []
 
-    def refine(self, iterate: Iterate) -> list:
+    def refine(self, y: Floats, v: Floats) -> list:
         wanted = {}
         for side in self._chords:
-            curve, count = self._curves[side], iterate.v[self.columns[side]]
-            missed = np.interp(count, np.arange(curve.size), curve) - iterate.v[self.shares[side]]
+            curve, count = self._curves[side], v[self.columns[side]]
+            missed = np.interp(count, np.arange(curve.size), curve) - v[self.shares[side]]
             if missed > NEGLIGIBLE:
                 wanted[side] = min(round(count), curve.size - 1) + _NEIGHBOURS
         self._add_chords(wanted)
@@ -73,12 +73,14 @@ class Counts(Cutter):
             )
         pool, curve = self._pool, self._curves[side]
         steps = self._steps[side] = pool.columns(gaps.size, 0.0, 1.0, integer=True)
-        pool.add_each([(steps[:-1], 1.0), (steps[1:], -1.0)], 0.0)
+        pool.add(np.column_stack([steps[:-1], steps[1:]]), np.array([1.0, -1.0]), 0.0)
         heights = gaps / self.spread[side]
-        pool.add_one(np.append(steps, self.columns[side]), np.append(-heights, 1.0), 0.0)
+        pool.add(np.append(steps, self.columns[side]), np.append(-heights, 1.0), 0.0)
         # Steps too small for a solver to keep are granted for nothing.
         gains = np.where(-np.diff(curve) > NEGLIGIBLE, -np.diff(curve), 0.0)
-        pool.add_one(np.append(steps, self.shares[side]), np.append(gains, 1.0), gains.sum() + curve[-1])
+        pool.add(
+            np.append(steps, self.shares[side]), np.append(gains, 1.0), gains.sum() + curve[-1]
+        )
 
     def _add_chords(self, wanted: dict[int, Ints]) -> None:
         """Add, for each side, the chords that start at these atoms."""
@@ -92,7 +94,8 @@ class Counts(Cutter):
                     found.append((side, fall, curve[at] + fall * at))
         if found:
             sides, falls, at_least = map(np.array, zip(*found, strict=True))
-            self._pool.add_each([(self.columns[sides], falls), (self.shares[sides], 1.0)], at_least)
+            columns = np.column_stack([self.columns[sides], self.shares[sides]])
+            self._pool.add(columns, np.column_stack([falls, np.ones(falls.size)]), at_least)
 
 
 def _convex_on_a_lattice(atoms: Atoms, total: float) -> bool:

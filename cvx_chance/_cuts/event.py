@@ -13,7 +13,7 @@ from .._laws.normal import Integrated
 from .._laws.scenarios import Scenarios
 from .._types import Floats, Ints
 from .bands import Bands
-from .base import Budget, Curvature, Cut, Cutter, Iterate
+from .base import Budget, Curvature, Cut, Cutter
 from .correlated import Planes
 from .counts import Counts
 from .floors import Atom, Quantile
@@ -39,6 +39,8 @@ class Step:
     For ``A @ x >= b`` these are ``A @ x``; for ``A @ x <= b`` they are ``-A @ x``.
     """
 
+    #: The id of the chance constraint.
+    source: int
     #: The row values at the round's point, and the probability there.
     y: Floats
     probability: float
@@ -75,7 +77,7 @@ class Event:
         shares = np.concatenate([cutter.shares for cutter, _ in self._cutters])
         self._budget_row = len(pool) if shares.size else None
         if shares.size:
-            pool.add_one(shares, -1.0, -self.budget.parts, rate=1 / (level * self.budget.unit))
+            pool.add(shares, -1.0, -self.budget.parts, rate=1 / (level * self.budget.unit))
         self._fresh: list[Cut] = []
         for index, (cutter, sides) in enumerate(self._cutters):
             memory = earlier[index] if earlier and len(earlier) == len(self._cutters) else None
@@ -98,21 +100,18 @@ class Event:
 
     def level_price(self, cut_prices: Floats) -> float:
         """How fast the optimum rises with the level, through the budget and the floors."""
-        pool, own = self.budget.pool, self._own_columns
-        mine = ((pool.key >= own.start) & (pool.key < own.stop))[: cut_prices.size]
-        return float(cut_prices[mine] @ pool.rate[: cut_prices.size][mine])
+        mine = self.budget.pool.on_columns(self._own_columns)
+        mine = mine[mine < cut_prices.size]
+        return float(cut_prices[mine] @ self.budget.pool.rate[mine])
 
     def sharpen(self, y: Floats) -> None:
         for law, span in zip(self.laws, self.joint.spans, strict=True):
             law.sharpen(y[span])
 
-    def refine(self, y: Floats, v: Floats, row_prices: Floats | None, share_price: float) -> None:
-        break_even = np.full(y.size, np.nan)
-        if row_prices is not None and share_price > 0:
-            prices = np.bincount(self.joint.side, row_prices * self.joint.unit)
-            break_even = prices * self.budget.unit / share_price
+    def refine(self, y: Floats, v: Floats) -> None:
+        y = self.finite(y, v)
         for cutter, sides in self._cutters:
-            self._note(cutter.refine(Iterate(y[sides], v, break_even[sides])), sides)
+            self._note(cutter.refine(y[sides], v), sides)
 
     def promised(self, v: Floats) -> Floats:
         """The atom that each side is meant to reach; minus infinity where there is none."""
@@ -138,7 +137,7 @@ class Event:
         step = step_to_boundary(self.load, y, direction, self.spread, total)
         return None if step is None else y + step * direction
 
-    def report(self, values: Floats, load: float) -> Step:
+    def report(self, source: int, values: Floats, load: float) -> Step:
         """The record of a round that ended at these row values."""
         step, z = None, None
         for cutter, sides in self._cutters:
@@ -147,7 +146,7 @@ class Event:
                 y[sides] = cutter.boundary
                 step, z = cutter.step, self.joint.rows(y)
         cuts, self._fresh = tuple(self._fresh), []
-        return Step(values, float(np.exp(-load)), step, z, cuts)
+        return Step(source, values, float(np.exp(-load)), step, z, cuts)
 
     def _choose(self, rule: str, assume_convex: bool) -> list[tuple[Cutter, Ints]]:
         sides = [np.arange(span.start, span.stop) for span in self.joint.spans]

@@ -12,7 +12,7 @@ from .._laws.base import allowed_risk, as_load
 from .._laws.independent import DiscreteBand
 from .._laws.scenarios import Scenarios
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Cutter, Iterate
+from .base import NEGLIGIBLE, Budget, Cutter
 
 MOST_ENTRIES = 500_000
 _SEEDS = 12
@@ -45,17 +45,17 @@ class Mixing(Cutter):
         counts = self._weights / unit
         whole = np.allclose(counts, np.round(counts), rtol=1e-12, atol=0.0)
         most = np.floor(risk / unit + 1e-9) if whole else risk / unit
-        pool.add_one(self._given_up, -(np.round(counts) if whole else counts), -most)
+        pool.add(self._given_up, -(np.round(counts) if whole else counts), -most)
         if budget.parts > 1:
             self._mass, self.shares = pool.columns(1), pool.columns(1)
             terms = np.append(-self._weights / budget.unit, 1.0)
-            pool.add_one(np.append(self._given_up, self._mass), terms, 0.0)
+            pool.add(np.append(self._given_up, self._mass), terms, 0.0)
             self._touch(np.linspace(0.0, 1 - budget.level, _SEEDS))
 
-    def refine(self, iterate: Iterate) -> list:
+    def refine(self, y: Floats, v: Floats) -> list:
         if self.shares.size:
-            mass = min(self._weights @ iterate.v[self._given_up], 1 - self._budget.level)
-            if as_load(mass) / self._budget.unit > iterate.v[self.shares[0]] + NEGLIGIBLE:
+            mass = min(self._weights @ v[self._given_up], 1 - self._budget.level)
+            if as_load(mass) / self._budget.unit > v[self.shares[0]] + NEGLIGIBLE:
                 self._touch(np.array([mass]))
         return []
 
@@ -70,16 +70,20 @@ class Mixing(Cutter):
         self.spread[side] = np.median(heights - self.shift[side])
         # A rung is dropped only with all those above it, and with the scenarios that stand on it.
         dropped = pool.columns(heights.size, 0.0, 1.0)
-        pool.add_each([(dropped[1:], 1.0), (dropped[:-1], -1.0)], 0.0)
-        pool.add_each([(self._given_up[scenarios], 1.0), (dropped[rung], -1.0)], 0.0)
+        first = np.append(dropped[1:], self._given_up[scenarios])
+        then = np.append(dropped[:-1], dropped[rung])
+        pool.add(np.column_stack([first, then]), np.array([1.0, -1.0]), 0.0)
         gaps = np.where(gaps > 1e-11 * self.spread[side], gaps / self.spread[side], 0.0)
-        pool.add_one(np.append(dropped, self.columns[side]), np.append(gaps, 1.0), gaps.sum())
+        pool.add(np.append(dropped, self.columns[side]), np.append(gaps, 1.0), gaps.sum())
 
     def _touch(self, masses: Floats) -> None:
         """Tangents to ``share >= -log(1 - mass)``."""
         slopes = 1 / (1 - masses)
-        terms = [(self._mass.repeat(masses.size), -slopes), (self.shares.repeat(masses.size), 1.0)]
-        self._budget.pool.add_each(terms, (as_load(masses) - slopes * masses) / self._budget.unit)
+        self._budget.pool.add(
+            np.tile(np.append(self._mass, self.shares), (masses.size, 1)),
+            np.column_stack([-slopes, np.ones(masses.size)]),
+            (as_load(masses) - slopes * masses) / self._budget.unit,
+        )
 
 
 class BandMixing(Mixing):

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from .._laws.base import Law
 from .._laws.joint import spans_of
 from .._types import Floats, Ints
-from .base import Budget, Cut, Cutter, Iterate, sound_entries
+from .base import Budget, Cut, Cutter, sound_entries
 
 
 class Product(Law):
@@ -54,9 +54,9 @@ class Ray(Cutter):
         self._frame(law, budget, self._floors)
         self._add_floors(law, budget, self._floors)
 
-    def refine(self, iterate: Iterate) -> list[Cut]:
+    def refine(self, y: Floats, v: Floats) -> list[Cut]:
         law, total = self._law, self._budget.total
-        y = np.maximum(iterate.y, self._floors)
+        y = np.maximum(y, self._floors)
         self.boundary, self.step = y, 0.0
         if law.load(y) <= total:
             return []
@@ -81,7 +81,7 @@ class Ray(Cutter):
             (normal @ (z - self.shift) - inside) / scale,
         )
         rate, doubt = 1 / (self._budget.level * scale), law.doubt(z) / scale
-        self._budget.pool.add_one(self.columns, entries, at_least, rate, doubt)
+        self._budget.pool.add(self.columns, entries, at_least, rate=rate, doubt=doubt)
         return [Cut(normal, float(normal @ z - inside))]
 
 

@@ -5,11 +5,12 @@ import numpy as np
 from .._laws.base import as_load
 from .._laws.independent import Continuous
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Cut, Cutter, Iterate
+from .base import NEGLIGIBLE, Budget, Cut, Cutter
 
-_SEED_SHARES = np.array([4.0, 1.6, 0.7, 0.25, 0.03])
-_FAN = np.array([-0.5, 0.0, 0.5])
-_MOST_REMEMBERED = 60  # tangents a row
+_SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
+_FAN = np.linspace(-1.0, 1.0, 9)
+_FAR = np.array([-1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0])
+_REMEMBERED = 18  # tangents a row
 
 
 class Tangents(Cutter):
@@ -21,59 +22,67 @@ class Tangents(Cutter):
         self._floors = law.floors(budget.level)
         self._frame(law, budget, self._floors)
         self.shares = budget.pool.columns(law.size)
-        self._sides: list[Ints] = []
-        self._points: list[Floats] = []
+        self._sides, self._points = np.zeros(0, dtype=np.intp), np.zeros(0)
 
     def start(self, earlier: tuple[Ints, Floats] | None) -> list[Cut]:
-        # The tangent at the floor, with the budget, keeps the row above the floor.
         every = np.arange(len(self._tails))
-        cuts = self._touch(every, self._floors, remember=False)
-        if earlier is not None and earlier[0].size <= _MOST_REMEMBERED * every.size:
-            return cuts + self._touch(*earlier)
         shares = _SEED_SHARES[self._budget.parts > _SEED_SHARES]
         sides = np.tile(every, shares.size)
-        risks = -np.expm1(-self._budget.unit * np.repeat(shares, every.size))
-        return cuts + self._touch(sides, self._tails.guess(risks, sides))
+        seeds = self._tails.guess(-np.expm1(-self._budget.unit * shares.repeat(every.size)), sides)
+        # The tangent at the floor, with the budget, keeps the row above the floor.
+        cuts = self._touch(np.append(every, sides), np.append(self._floors, seeds))
+        if earlier is not None:
+            self._sides, self._points = earlier
+            cuts += self._touch(*earlier)
+        return cuts
 
     def memory(self) -> tuple[Ints, Floats]:
-        return np.concatenate(self._sides), np.concatenate(self._points)
+        latest = slice(-_REMEMBERED * len(self._tails), None)
+        return self._sides[latest], self._points[latest]
 
-    def refine(self, iterate: Iterate) -> list[Cut]:
-        y = np.maximum(iterate.y, self._floors)
+    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+        y = np.maximum(y, self._floors)
         share, fall = self._curve(y, np.arange(y.size))
-        missed = share - iterate.v[self.shares]
-        sides = np.flatnonzero(missed > max(0.1 * np.maximum(missed, 0).mean(), NEGLIGIBLE))
+        missed = np.maximum(share - v[self.shares], 0.0)
+        if not missed.max() > NEGLIGIBLE:
+            return []
+        # A row that is modelled well now will move when the others do, so it is cut too.
+        sides = np.flatnonzero(share > 0.1 * missed.mean())
         y, share, fall, missed = y[sides], share[sides], fall[sides], missed[sides]
         with np.errstate(divide="ignore", invalid="ignore"):
             # The share falls about exponentially over this length, and the nearest tangents touch
             # about this many lengths away.
-            length, reach = share / fall, np.sqrt(2 * missed / share)
-            best = np.log(fall * self._budget.unit / iterate.break_even[sides])
-            best = np.clip(np.nan_to_num(best, nan=0.0), -reach, np.where(reach > 1.3, 4, reach))
-            fan = np.vstack([np.outer(_FAN, reach), best]) * length
-        fan[1] = 0.0
-        return self._touch(np.tile(sides, len(fan)), (y + fan).ravel())
+            length, reach = (
+                share / fall,
+                np.sqrt(2 * np.maximum(missed / share, np.median(missed / share))),
+            )
+            # Past the last tangent the model charges nothing, so the next ones reach further out.
+            steps = np.where(reach > 1.4, _FAR[:, None], np.outer(_FAN, reach))
+            points = y + np.where(steps == 0, 0.0, steps * length)
+        sides, points = np.tile(sides, _FAN.size), points.ravel()
+        self._sides, self._points = np.append(self._sides, sides), np.append(self._points, points)
+        return self._touch(sides, points)
 
     def _curve(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
         """The share at y, and how fast it falls."""
         risk, unit = self._tails.risk(y, sides), self._budget.unit
         return as_load(risk) / unit, self._tails.density(y, sides) / ((1 - risk) * unit)
 
-    def _touch(self, sides: Ints, points: Floats, remember: bool = True) -> list[Cut]:
-        known = np.isfinite(points)
-        sides, points = sides[known], np.maximum(points[known], self._floors[sides[known]])
+    def _touch(self, sides: Ints, points: Floats) -> list[Cut]:
+        known = np.isfinite(points) & (points >= self._floors[sides])
+        sides, points = sides[known], points[known]
         share, fall = self._curve(points, sides)
         slope = fall * self.spread[sides]
         useful = (share > NEGLIGIBLE) & (slope > 1e-20) & np.isfinite(slope)
         sides, points, share, fall, slope = (a[useful] for a in (sides, points, share, fall, slope))
-        if remember:
-            self._sides.append(sides)
-            self._points.append(points)
+        touches = (points - self.shift[sides]) / self.spread[sides]
         # Far out in a heavy tail the slope is small enough for a solver to drop it.
         weight = np.maximum(1.0, 1e-4 / np.sqrt(slope))
-        self._budget.pool.add_each(
-            [(self.columns[sides], weight * slope), (self.shares[sides], weight)],
-            weight * (share + fall * (points - self.shift[sides])),
+        self._budget.pool.add(
+            np.column_stack([self.columns[sides], self.shares[sides]]),
+            np.column_stack([weight * slope, weight]),
+            weight * share + weight * slope * touches,
+            touches=touches,
         )
         unit = self._budget.unit
         return [Cut(unit * fall, unit * (share + fall * points), sides)] if sides.size else []

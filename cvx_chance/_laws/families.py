@@ -26,6 +26,14 @@ class Family:
         """Call a method, named as in SciPy's older API, on the standard draws."""
         raise NotImplementedError
 
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Standard draws of all the entries, one set a row, by SciPy's own sampler."""
+        raise NotImplementedError
+
+    def mean(self) -> Floats:
+        """The mean of each standard draw."""
+        raise NotImplementedError
+
     def shape_of(self, entry: int) -> Hashable:
         """A key shared by the entries that differ only in location and scale."""
         return entry
@@ -68,6 +76,14 @@ class Parametric(Family):
         self.generator, self.shapes, self.loc, self.scale = generator, list(shapes), loc, scale
         self.discrete = isinstance(generator, stats.rv_discrete)
         self.name = built_in_name(generator)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        # Some discrete samplers insist on whole-number types for their counts.
+        shapes = [s.astype(int) if self.discrete and not (s % 1).any() else s for s in self.shapes]
+        return self.generator.rvs(*shapes, size=(count, self.loc.size), random_state=rng)
+
+    def mean(self) -> Floats:
+        return self.generator.mean(*self.shapes)
 
     def shape_of(self, entry: int) -> Hashable:
         return tuple(shape[entry] for shape in self.shapes)
@@ -122,6 +138,16 @@ class Opaque(Family):
         grid[where] = argument
         return np.asarray(call(grid), dtype=float)[where]
 
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        if hasattr(self.distribution, "rvs"):
+            draws = self.distribution.rvs(size=(count, *self.shape), random_state=rng)
+        else:
+            draws = self.distribution.sample(count, rng=rng)
+        return draws.reshape(count, -1, order="F")
+
+    def mean(self) -> Floats:
+        return np.ravel(self.distribution.mean(), order="F")
+
 
 class Table(Family):
     """A finite law given by its values, which need not be whole numbers."""
@@ -133,6 +159,12 @@ class Table(Family):
         order = order[masses[order] > 0]
         self.values, self.masses = values[order], masses[order] / masses.sum()
         self.loc, self.scale = loc, np.ones(loc.size)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return rng.choice(self.values, (count, self.loc.size), p=self.masses)
+
+    def mean(self) -> Floats:
+        return self.masses @ self.values
 
     def above(self, entries: Ints, x: Floats) -> Floats:
         tail = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)

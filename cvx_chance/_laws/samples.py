@@ -16,6 +16,13 @@ class Samples:
     values: Floats
     weights: Floats
 
+    @property
+    def mean(self) -> Floats:
+        return self.weights @ self.values
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.values[rng.choice(self.weights.size, count, p=self.weights)]
+
 
 def read_samples(samples: Any, weights: Any = None) -> Samples:
     table = _as_numbers(samples)

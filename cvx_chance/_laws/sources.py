@@ -3,6 +3,7 @@
 Entries are numbered column by column, as CVXPY numbers them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,19 @@ class Independent:
     shape: tuple[int, ...]
     tails: Tails
 
+    @property
+    def mean(self) -> Floats:
+        return self._each(lambda family: family.mean())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._each(lambda family: family.draw(count, rng))
+
+    def _each(self, standard: Callable[[Family], Floats]) -> Floats:
+        families = self.tails.families
+        parts = [f.loc + np.where(f.scale == 0, 0.0, f.scale * standard(f)) for f in families]
+        starts = np.cumsum([0] + [family.loc.size for family in families])
+        return np.concatenate(parts, axis=-1)[..., starts[self.tails.family] + self.tails.entry]
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -32,6 +46,17 @@ class Gaussian:
     shape: tuple[int, ...]
     mean: Floats
     covariance: Floats
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.mean + rng.standard_normal((count, self.mean.size)) @ root(self.covariance)
+
+
+def root(covariance: Floats) -> Floats:
+    """A matrix R with R'R equal to the covariance, however singular or unevenly scaled that is."""
+    deviation = np.sqrt(abs(np.diag(covariance)))
+    unit = np.where(deviation > 0, deviation, 1.0)
+    variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return (axes * np.sqrt(np.maximum(variances, 0.0))).T * deviation
 
 
 Source = Independent | Gaussian | Samples
@@ -75,7 +100,9 @@ def _read_alike(distributions: Any) -> Independent | None:
     """Read a list of scalar distributions of one built-in family in a single step."""
     generator = getattr(distributions[0], "dist", None)
     name = built_in_name(generator) if hasattr(generator, "numargs") else ""
-    if not name or any(type(getattr(d, "dist", None)) is not type(generator) for d in distributions):
+    if not name or any(
+        type(getattr(d, "dist", None)) is not type(generator) for d in distributions
+    ):
         return None
     rows = [parameters(distribution) for distribution in distributions]
     if not all(np.isscalar(value) for row in rows for value in row):

@@ -42,7 +42,7 @@ class Tails:
         old = np.concatenate([p.family + start for p, start in zip(parts, starts, strict=True)])
         alike: dict[Hashable, list[int]] = {}
         for index, family in enumerate(every):
-            alike.setdefault(family.name or id(family), []).append(index)
+            alike.setdefault(family.name or index, []).append(index)
         families = []
         new, offset = np.zeros((2, len(every)), dtype=np.intp)
         for members in alike.values():

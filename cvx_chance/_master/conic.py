@@ -63,7 +63,9 @@ class Conic:
         bound = -np.inf
         if status == cp.OPTIMAL:
             gap = self._gap_reached(problem) if program.integer.any() else 1e-8
-            size = max(abs(program.objective(point)), abs(program.objective(point) - program.offset))
+            size = max(
+                abs(program.objective(point)), abs(program.objective(point) - program.offset)
+            )
             bound = program.objective(point) - gap * size
         return Reply(status, point, bound=bound, iterations=iterations)
 

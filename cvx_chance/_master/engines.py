@@ -43,7 +43,9 @@ def choose(
     def build(names: list[Any], options: dict[str, Any]) -> list[Engine]:
         own = [options] + [{}] * len(names)
         return [
-            Highs(given, warm_start) if name == cp.HIGHS and program.is_linear else Conic(name, given)
+            Highs(given, warm_start)
+            if name == cp.HIGHS and program.is_linear
+            else Conic(name, given)
             for name, given in zip(names, own, strict=False)
         ]
 

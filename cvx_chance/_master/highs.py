@@ -4,7 +4,7 @@ A new ``cp.Problem`` would compile again and start cold, so each round's changes
 model that HiGHS already holds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +15,7 @@ from scipy import sparse
 from .._laws.families import rank_among_equals
 from .._types import Floats, Ints
 from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
+from .segments import Segments
 
 _STATUSES = {
     "kOptimal": cp.OPTIMAL,
@@ -39,9 +40,38 @@ _SETTINGS = {
 class Basis:
     """A basis from an earlier solve. It is only ever a starting guess."""
 
-    basis: Any
     shape: tuple[int, int]
-    keys: Ints
+    #: The basic columns, rows of the user's model, and pieces of curves.
+    columns: Ints
+    rows: Ints
+    pieces: tuple[Ints, Floats]
+    #: The cuts that were binding.
+    binding: Ints
+
+
+class _Layout:
+    """A program as HiGHS holds it: tangents as columns after the program's, other cuts as rows."""
+
+    def __init__(self, program: Program, before: "_Layout | None" = None):
+        self.program, self.segments = program, Segments(program)
+        self.row_cuts = np.flatnonzero(np.isnan(program.touches))
+        self.lower, self.upper = self.segments.bounds(program)
+        zero, own = program.cones.zero, program.b.size
+        at_least = program.at_least[self.row_cuts]
+        self.row_lower = np.concatenate([program.b[:zero], np.full(own - zero, -np.inf), at_least])
+        self.row_upper = np.append(program.b, np.full(at_least.size, np.inf))
+        self.matrix: sparse.csc_array
+        if before is not None and before.row_cuts.size == self.row_cuts.size:
+            self.matrix = before.matrix
+        else:
+            rows = sparse.vstack([program.A, program.cuts[self.row_cuts]], format="csr")
+            self.matrix = rows.tocsc()
+
+    def cut_names(self) -> Ints:
+        """The k-th cut that ends on a column stands for the k-th such cut of another solve."""
+        cuts = self.program.cuts
+        last = cuts.indices[cuts.indptr[self.row_cuts + 1] - 1].astype(np.int64)
+        return last * 2**24 + rank_among_equals(last)
 
 
 class Highs:
@@ -52,37 +82,46 @@ class Highs:
         self._options.pop("highs_options", None)
         self._warm_start = warm_start
         self._highs = self._new_model()
-        self._loaded: Program | None = None
-        self._hint: tuple[Basis, Ints] | None = None
+        self._held: _Layout | None = None
+        self._iterations = 0
+        #: A basis for the first solve to start from.
+        self.hint: Basis | None = None
 
-    def basis(self, keys: Ints) -> Basis | None:
-        basis = self._highs.getBasis()
-        if self._loaded is None or not basis.valid:
+    def basis(self) -> Basis | None:
+        held = self._held
+        if held is None or self._highs.getModelStatus().name != "kOptimal" or not held.matrix.nnz:
             return None
-        return Basis(basis, self._loaded.A.shape, keys[: self._loaded.at_least.size])
-
-    def start_from(self, basis: Basis, keys: Ints) -> None:
-        self._hint = basis, keys
+        basic = np.array(self._highs.getBasicVariables()[1], dtype=np.intp)
+        (own, size), rows = held.program.A.shape, -1 - basic[basic < 0]
+        return Basis(
+            shape=(own, size),
+            columns=basic[(basic >= 0) & (basic < size)],
+            rows=rows[rows < own],
+            pieces=held.segments.names(basic[basic >= size] - size),
+            binding=np.delete(held.cut_names(), rows[rows >= own] - own),
+        )
 
     def solve(self, program: Program, effort: Effort) -> Reply:
+        self._iterations = 0
         if program.integer.any():
-            # Branching leaves no useful basis, so it gets a model of its own.
+            # Branching leaves no useful basis, so it gets a model of its own, with cuts as rows.
+            layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
             highs = self._new_model()
-            _load(highs, program)
-            return self._run(highs, program, effort)
-        warm = self._warm_start and self._loaded is not None
-        if warm:
-            self._update(program)
+            _load(highs, layout)
+            self._run(highs, effort)
+            return _read(highs, layout, self._iterations)
+        layout = _Layout(program, self._held)
+        if self._warm_start and self._held is not None:
+            _update(self._highs, self._held, layout)
         else:
-            _load(self._highs, program)
-            warm = self._use_hint(program)
-        self._loaded = program
-        reply = self._run(self._highs, program, effort)
-        if warm and reply.status not in (cp.OPTIMAL, cp.USER_LIMIT):
-            # An old basis can be ill-conditioned, so bad news is confirmed from a cold start.
+            self._start(layout, effort)
+        self._held = layout
+        self._run(self._highs, effort, presolve="off")
+        if _STATUSES.get(self._highs.getModelStatus().name) not in (cp.OPTIMAL, cp.USER_LIMIT):
+            # An old basis can be ill-conditioned, so bad news is confirmed from a fresh start.
             self._highs.clearSolver()
-            reply = self._run(self._highs, program, effort)
-        return reply
+            self._run(self._highs, effort)
+        return _read(self._highs, layout, self._iterations)
 
     def _new_model(self) -> Any:
         highs = highspy.Highs()
@@ -94,87 +133,102 @@ class Highs:
                 )
         return highs
 
-    def _update(self, new: Program) -> None:
-        highs, old = self._highs, self._loaded
-        assert old is not None
-        assert new.A is old.A
-        known = old.at_least.size
-        if new.at_least.size > known:
-            added = new.cuts[known:]
-            count = added.shape[0]
-            lower, upper = new.at_least[known:], np.full(count, np.inf)
-            highs.addRows(count, lower, upper, added.nnz, added.indptr, added.indices, added.data)
-        lower, upper = _row_bounds(new)
-        rows = np.flatnonzero(np.append(new.b != old.b, new.at_least[:known] != old.at_least))
-        if rows.size:
-            highs.changeRowsBounds(rows.size, rows, lower[rows], upper[rows])
-        columns = np.flatnonzero((new.lower != old.lower) | (new.upper != old.upper))
-        if columns.size:
-            highs.changeColsBounds(columns.size, columns, new.lower[columns], new.upper[columns])
-        if new.c is not old.c:
-            highs.changeColsCost(new.c.size, np.arange(new.c.size), new.c)
+    def _start(self, layout: _Layout, effort: Effort) -> None:
+        hint, self.hint = self.hint, None
+        _load(self._highs, layout)
+        if hint is not None and hint.shape == layout.program.A.shape:
+            _add_pieces(self._highs, layout, 0)
+            self._use_hint(hint, layout)
+            return
+        if layout.segments.size:
+            # Without the pieces each row has an equal share of the risk. That model is sparse, so
+            # quick to solve, and its basis is close to the one wanted.
+            self._run(self._highs, effort, presolve="off")
+            _add_pieces(self._highs, layout, 0)
 
-    def _use_hint(self, program: Program) -> bool:
-        hint, self._hint = self._hint, None
-        if hint is None or hint[0].shape != program.A.shape:
-            return False
-        (old, keys), own = hint, program.b.size
-        # The k-th cut on a column takes the place of the k-th cut on it before; new cuts are slack.
-        statuses = old.basis.row_status
-        before = dict(zip(_places(old.keys), statuses[own:], strict=True))
-        slack = highspy.HighsBasisStatus.kBasic
+    def _use_hint(self, hint: Basis, layout: _Layout) -> None:
+        own, size = hint.shape
+        columns = np.append(hint.columns, size + layout.segments.nearest(*hint.pieces))
+        slack_cuts = np.flatnonzero(~np.isin(layout.cut_names(), hint.binding))
         basis = highspy.HighsBasis()
-        basis.col_status = old.basis.col_status
-        basis.row_status = statuses[:own] + [before.get(place, slack) for place in _places(keys)]
-        return self._highs.setBasis(basis) == highspy.HighsStatus.kOk
+        basis.col_status = _statuses(layout.lower.size, columns)
+        basis.row_status = _statuses(layout.row_lower.size, np.append(hint.rows, own + slack_cuts))
+        self._highs.setBasis(basis)
 
-    def _run(self, highs: Any, program: Program, effort: Effort) -> Reply:
-        limits = {
+    def _run(self, highs: Any, effort: Effort, presolve: str = "choose") -> None:
+        settings = {
             "time_limit": highs.getRunTime() + effort.seconds,
             "mip_rel_gap": effort.relative_gap,
             "mip_abs_gap": effort.absolute_gap,
+            "presolve": presolve,
         }
-        for name in limits.keys() - self._options.keys():
-            highs.setOptionValue(name, limits[name])
+        for name in settings.keys() - self._options.keys():
+            highs.setOptionValue(name, settings[name])
         highs.run()
-        status = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR)
-        info, solution = highs.getInfo(), highs.getSolution()
-        iterations = max(info.simplex_iteration_count, 0)
-        if program.integer.any() and status in (cp.OPTIMAL, cp.USER_LIMIT):
-            x = np.array(solution.col_value) if info.primal_solution_status == 2 else None
-            return Reply(status, x, bound=info.mip_dual_bound, iterations=iterations)
-        if status != cp.OPTIMAL:
-            return Reply(status, iterations=iterations)
-        duals, own = np.array(solution.row_dual), program.b.size
-        x = np.array(solution.col_value)
-        return Reply(status, x, -duals[:own], duals[own:], iterations=iterations)
+        self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
 
 
-def _places(keys: Ints) -> list[int]:
-    return (keys * 2**24 + rank_among_equals(keys)).tolist()
+def _read(highs: Any, layout: _Layout, iterations: int) -> Reply:
+    status = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR)
+    info, solution, program = highs.getInfo(), highs.getSolution(), layout.program
+    if program.integer.any() and status in (cp.OPTIMAL, cp.USER_LIMIT):
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = np.array(solution.col_value) if found else None
+        return Reply(status, x, bound=info.mip_dual_bound, iterations=iterations)
+    if status != cp.OPTIMAL:
+        return Reply(status, iterations=iterations)
+    duals, own = np.array(solution.row_dual), program.b.size
+    cut_duals = np.empty(program.at_least.size)
+    cut_duals[layout.row_cuts] = duals[own:]
+    cut_duals[layout.segments.cuts] = layout.segments.cut_duals(-(duals @ layout.matrix))
+    x = layout.segments.point(np.array(solution.col_value))
+    return Reply(status, x, -duals[:own], cut_duals, iterations=iterations)
 
 
-def _row_bounds(program: Program) -> tuple[Floats, Floats]:
-    zero = program.cones.zero
-    lower = np.concatenate([program.b[:zero], np.full(program.b.size - zero, -np.inf)])
-    upper = np.append(program.b, np.full(program.at_least.size, np.inf))
-    return np.append(lower, program.at_least), upper
+def _statuses(count: int, basic: Ints) -> list[Any]:
+    statuses = [highspy.HighsBasisStatus.kNonbasic] * count
+    for index in basic.tolist():
+        statuses[index] = highspy.HighsBasisStatus.kBasic
+    return statuses
 
 
-def _load(highs: Any, program: Program) -> None:
-    matrix = sparse.vstack([program.A, program.cuts], format="csr")
+def _load(highs: Any, layout: _Layout) -> None:
+    """Pass everything but the pieces of the curves."""
+    program, matrix = layout.program, layout.matrix
+    height, size = matrix.shape
     highs.passModel(
-        *matrix.shape[::-1],
-        matrix.nnz,
-        int(highspy.MatrixFormat.kRowwise),
-        int(highspy.ObjSense.kMinimize),
-        program.offset,
-        program.c,
-        program.lower,
-        program.upper,
-        *_row_bounds(program),
-        matrix.indptr,
-        matrix.indices,
-        matrix.data,
-        program.integer.astype(np.int32),
+        *(size, height, matrix.nnz),
+        *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), program.offset),
+        *(program.c, layout.lower[:size], layout.upper[:size], layout.row_lower, layout.row_upper),
+        *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
     )
+
+
+def _add_pieces(highs: Any, layout: _Layout, start: int) -> None:
+    count = layout.segments.size - start
+    if count:
+        added = layout.segments.columns(layout.matrix, start)
+        entries = (added.nnz, added.indptr, added.indices, added.data)
+        highs.addCols(
+            count, np.zeros(count), layout.lower[-count:], layout.upper[-count:], *entries
+        )
+
+
+def _update(highs: Any, old: _Layout, new: _Layout) -> None:
+    """Append the new cuts, and change the bounds and costs that differ."""
+    assert new.program.A is old.program.A
+    rows, columns = old.row_lower.size, old.lower.size
+    if new.row_lower.size > rows:  # such cuts never involve the columns of a curve
+        added = new.program.cuts[new.row_cuts[old.row_cuts.size :]]
+        entries = (added.nnz, added.indptr, added.indices, added.data)
+        highs.addRows(added.shape[0], new.row_lower[rows:], new.row_upper[rows:], *entries)
+    _add_pieces(highs, new, old.segments.size)
+    at = np.flatnonzero(
+        (new.row_lower[:rows] != old.row_lower) | (new.row_upper[:rows] != old.row_upper)
+    )
+    highs.changeRowsBounds(at.size, at, new.row_lower[at], new.row_upper[at])
+    at = np.flatnonzero((new.lower[:columns] != old.lower) | (new.upper[:columns] != old.upper))
+    highs.changeColsBounds(at.size, at, new.lower[at], new.upper[at])
+    if new.program.c is not old.program.c:
+        highs.changeColsCost(new.program.c.size, np.arange(new.program.c.size), new.program.c)
+        highs.changeObjectiveOffset(new.program.offset)

@@ -112,7 +112,9 @@ class Master:
             settled = verdict or (last.admissible and (last.bound > -np.inf or integer))
             if settled or (last.status == cp.USER_LIMIT and np.isfinite(effort.seconds)):
                 return last
-        return max(answers, key=lambda answer: (answer.x is not None, answer.status != cp.SOLVER_ERROR))
+        return max(
+            answers, key=lambda answer: (answer.x is not None, answer.status != cp.SOLVER_ERROR)
+        )
 
     def switch_solver(self) -> bool:
         """Give up on the first solver for continuous masters, if another may take its place."""
@@ -152,11 +154,11 @@ class Master:
 
     def basis(self) -> Basis | None:
         engine = self._continuous[0]
-        return engine.basis(self._pool.key) if isinstance(engine, Highs) else None
+        return engine.basis() if isinstance(engine, Highs) else None
 
     def start_from(self, basis: Basis | None) -> None:
-        if basis and isinstance(self._continuous[0], Highs):
-            self._continuous[0].start_from(basis, self._pool.key)
+        if isinstance(self._continuous[0], Highs):
+            self._continuous[0].hint = basis
 
     def _assemble(self, links: Links) -> Program:
         model, pool, kept = self._model, self._pool, self._kept
@@ -178,7 +180,9 @@ class Master:
 
         pinned = np.append(model.integer[kept], np.ones(pool.lower.size, dtype=bool))
         finite = np.where(np.isfinite(b), b, 0.0)
-        self._rows, self._columns = rows, columns = equilibrate(matrix, finite, cones.blocks(), pinned)
+        self._rows, self._columns = rows, columns = equilibrate(
+            matrix, finite, cones.blocks(), pinned
+        )
         matrix.data *= np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
         linked.data *= rows[linked.indices]
         self._by_margin = linked
@@ -199,6 +203,7 @@ class Master:
             cones=cones,
             cuts=sparse.csr_array((0, c.size)),
             at_least=np.zeros(0),
+            touches=np.zeros(0),
             lower=np.append(model.lower[kept], pool.lower) / columns,
             upper=np.append(model.upper[kept], pool.upper) / columns,
             integer=np.append(model.integer[kept], pool.integer),
@@ -208,7 +213,7 @@ class Master:
         self, margins: Floats, integer: bool, fix: Answer | None, cover: tuple[Ints, Floats] | None
     ) -> Program:
         program, own = self._program, self._kept.size
-        lower, upper, cuts = program.lower.copy(), program.upper.copy(), self._pool.matrix()
+        lower, upper = program.lower.copy(), program.upper.copy()
         if fix is not None and fix.x is not None:
             lower[program.integer] = upper[program.integer] = fix.x[program.integer]
         if cover is not None:
@@ -216,10 +221,9 @@ class Master:
         return replace(
             program,
             b=program.b - self._by_margin @ margins,
-            cuts=sparse.csr_array(
-                (cuts.data, cuts.indices + own, cuts.indptr), shape=(cuts.shape[0], lower.size)
-            ),
+            cuts=self._pool.matrix(own),
             at_least=self._pool.at_least,
+            touches=self._pool.touches,
             lower=lower,
             upper=upper,
             integer=program.integer & integer,
@@ -245,7 +249,11 @@ class Master:
         sure_bound = -np.inf if self._pool.doubt.any() else bound
         if reply.x is None:
             return Answer(reply.status, reply.iterations, bound=bound, sure_bound=sure_bound)
-        x = np.clip(np.where(program.integer, np.round(reply.x) + 0.0, reply.x), program.lower, program.upper)
+        x = np.clip(
+            np.where(program.integer, np.round(reply.x) + 0.0, reply.x),
+            program.lower,
+            program.upper,
+        )
         answer = Answer(
             reply.status,
             reply.iterations,

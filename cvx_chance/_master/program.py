@@ -87,6 +87,8 @@ class Program:
     cones: Cones
     cuts: sparse.csr_array
     at_least: Floats
+    #: For a cut that is a tangent to a curve in two columns, where it touches; otherwise NaN.
+    touches: Floats
     lower: Floats
     upper: Floats
     integer: Mask
@@ -117,7 +119,9 @@ class Program:
         left = self.c + bend + self.A.T @ duals - self.cuts.T @ cut_duals
         reach = 3 * (1 + abs(x))
         move = np.clip(-np.sign(left) * reach, self.lower - x, self.upper - x)
-        sizes = 1 + abs(self.c) + abs(bend) + abs(self.A.T) @ abs(duals) + abs(self.cuts.T) @ cut_duals
+        sizes = (
+            1 + abs(self.c) + abs(bend) + abs(self.A.T) @ abs(duals) + abs(self.cuts.T) @ cut_duals
+        )
         if (abs(left) > 1e-5 * sizes)[abs(move) >= reach].any():
             return -np.inf
         slackness = duals @ (self.b - self.A @ x) + cut_duals @ (self.cuts @ x - self.at_least)

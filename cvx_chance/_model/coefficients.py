@@ -9,6 +9,7 @@ from scipy import sparse, stats
 from .._errors import UnsupportedEventError
 from .._laws.base import Law
 from .._laws.joint import Estimate
+from .._laws.sources import root
 from .._laws.structure import CONSTANT, NORMAL, Draws, joint_law
 from .._types import Floats
 from .rows import Limit, Rows, evaluate, measure
@@ -52,6 +53,9 @@ class ConeRows(Rows):
         limits[self._index] = Limit(own.shape, low if own.low is None else low + own.low, own.high)
         return limits
 
+    def random_rows(self) -> int:
+        return 1
+
     def level_rates(self, level: float) -> Floats:
         rates = np.zeros(self.joint.size)
         rates[self._row] = evaluate(self._deviation) / stats.norm.pdf(stats.norm.isf(1 - level))
@@ -90,12 +94,8 @@ class ConeRows(Rows):
         return risks
 
 
-def _root(covariance: sparse.csr_array) -> sparse.csr_array:
-    """A matrix R with R'R equal to the covariance."""
-    deviation = np.sqrt(abs(covariance.diagonal()))
-    scale = sparse.diags_array(deviation, format="csr")
-    if covariance.count_nonzero() == np.count_nonzero(deviation):
-        return scale
-    unit = np.where(deviation > 0, deviation, 1.0)
-    variances, axes = np.linalg.eigh(covariance.toarray() / np.outer(unit, unit))
-    return sparse.csr_array((axes * np.sqrt(np.maximum(variances, 0.0))).T) @ scale
+def _root(covariance: sparse.csr_array) -> Floats | sparse.csr_array:
+    variances = covariance.diagonal()
+    if covariance.count_nonzero() == np.count_nonzero(variances):
+        return sparse.diags_array(np.sqrt(variances), format="csr")
+    return root(covariance.toarray())

@@ -1,6 +1,6 @@
 """The probability of an event, and the constraint on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -10,11 +10,13 @@ import numpy as np
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
 from .._laws.joint import Estimate
-from .._types import Floats
+from .._types import Floats, Mask
 from .coefficients import ConeRows
+from .outcomes import rows_hold
 from .random import Random, randoms_in
 from .rows import Limit, Rows
-from .split import RandomPart
+from .split import RandomPart, substitute
+from .values import check_values, checked_level, same_values, snapshot
 
 _HINT = '[solve with method="chance"]'
 _READING_TOLERANCE = 0.005  # of the risk, where it is integrated outside a solve
@@ -91,6 +93,36 @@ class Probability(cp.Expression):
                 "have random coefficients."
             )
         return 1 - rows.estimate(y, _READING_TOLERANCE, np.random.default_rng(0)).risk
+
+    @property
+    def randoms(self) -> list[Random]:
+        """The `Random` objects in the inequalities."""
+        return randoms_in(*self.inequalities)
+
+    def rows_hold(self, draws: Mapping[Random, Floats]) -> Mask:
+        """For each given draw and each row, whether the row holds at the current values."""
+        leaves = self.variables() + self.parameters()
+        unset = [leaf.name() for leaf in leaves if _cvxpy.stored_value(leaf) is None]
+        if unset:
+            raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
+        return rows_hold(self.inequalities, draws)
+
+    def at_mean(self) -> list[cp.Constraint]:
+        """The inequalities as ordinary constraints, with each `Random` at its mean."""
+        means = {random.id: random.expected_value for random in self.randoms}
+        if not all(np.isfinite(mean).all() for mean in means.values()):
+            raise UnsupportedEventError("A distribution has no mean; use each_row(0.5) instead.")
+        return [
+            substitute(i.args[0], means) <= substitute(i.args[1], means) for i in self.inequalities
+        ]
+
+    def each_row(self, level: float) -> list[cp.Constraint]:
+        """Ordinary constraints that make each row, taken alone, meet the level."""
+        return self._rows().each_at(checked_level(level))
+
+    def bonferroni(self, level: float) -> list[cp.Constraint]:
+        """Ordinary constraints that meet the level safely, by sharing its risk equally."""
+        return self.each_row(1 - (1 - checked_level(level)) / max(self._rows().random_rows(), 1))
 
     def __ge__(self, level: Any) -> "ChanceConstraint":
         return ChanceConstraint(self, level)
@@ -172,7 +204,7 @@ class Probability(cp.Expression):
 
     def _title(self) -> str:
         """The names of the draws, which are shorter than the formula."""
-        names = dict.fromkeys(random.name() for random in randoms_in(*self.inequalities))
+        names = dict.fromkeys(random.name() for random in self.randoms)
         return ", ".join(names) or "certain rows"
 
     def __repr__(self) -> str:
@@ -277,40 +309,3 @@ class ChanceConstraint(cp.Constraint):
 
     # Were any of these true, a bare solve() would silently drop the constraint.
     is_dcp = is_dgp = is_dqcp = is_dnlp = _never
-
-
-def checked_level(level: Any) -> float:
-    if isinstance(level, np.ndarray) and level.ndim == 0:
-        level = level.item()
-    if isinstance(level, bool) or not isinstance(level, Real):
-        raise TypeError(
-            f"The level must be one number or a cp.Parameter, not {type(level).__name__}. For a "
-            "level on each row, write one chance constraint a row."
-        )
-    value = float(level)
-    if not 0 < value < 1:
-        cure = ""
-        if value == 1:
-            cure = " For certainty, write an ordinary constraint against the worst case."
-        elif 1 < value < 100:
-            cure = f" For {value:g}%, write {value / 100:g}."
-        raise ValueError(f"The level must lie strictly between 0 and 1, not {value:g}.{cure}")
-    return value
-
-
-def check_values(parameters: Sequence[cp.Parameter]) -> None:
-    for parameter in parameters:
-        if _cvxpy.stored_value(parameter) is None:
-            raise cp.error.ParameterError(
-                f"The Parameter {parameter.name()} has no value. Set its value before solving."
-            )
-
-
-def snapshot(parameters: Sequence[cp.Parameter]) -> list[Floats]:
-    """Copies of the values, since a user may change them in place."""
-    values = [_cvxpy.stored_value(parameter) for parameter in parameters]
-    return [value.toarray() if hasattr(value, "toarray") else np.array(value) for value in values]
-
-
-def same_values(new: Sequence[Floats], old: Sequence[Floats]) -> bool:
-    return len(new) == len(old) and all(map(np.array_equal, new, old))

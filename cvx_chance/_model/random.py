@@ -5,8 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._laws.samples import read_samples
+from .._laws.samples import Samples, read_samples
 from .._laws.sources import Source, read_distribution
+from .._types import Floats
 
 
 class Random(cp.Parameter):
@@ -25,7 +26,7 @@ class Random(cp.Parameter):
     """
 
     def __init__(self, distribution: Any, name: str | None = None):
-        self._draw_from(read_distribution(distribution), distribution, name)
+        self._draw_from(read_distribution(distribution), name)
 
     @classmethod
     def from_samples(cls, samples: Any, weights: Any = None, name: str | None = None) -> "Random":
@@ -41,14 +42,25 @@ class Random(cp.Parameter):
             The name shown in expressions and errors.
         """
         random = cls.__new__(cls)
-        random._draw_from(read_samples(samples, weights), None, name)
+        random._draw_from(read_samples(samples, weights), name)
         return random
 
-    def _draw_from(self, source: Source, distribution: Any, name: str | None) -> None:
+    def _draw_from(self, source: Source, name: str | None) -> None:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"A Random's name must be a string, not {type(name).__name__}.")
-        self._source, self._distribution = source, distribution
+        self._source = source
         super().__init__(source.shape, name=name or "random")
+
+    def sample(self, count: int, rng: Any = None) -> Floats:
+        """Independent draws, one a row, with the shape ``(count, *self.shape)``."""
+        draws = self._source.draw(count, np.random.default_rng(rng))
+        return draws.reshape((count, *self.shape), order="F")
+
+    @property
+    def expected_value(self) -> Floats:
+        """The mean of each entry; NaN or infinite where there is none."""
+        with np.errstate(invalid="ignore"):
+            return self._source.mean.reshape(self.shape, order="F")
 
     @property
     def value(self) -> None:
@@ -71,7 +83,7 @@ class Random(cp.Parameter):
             np.broadcast_shapes(self.shape, shape)
         except ValueError:
             cure = "Give the distribution one entry for each row."
-            if self._distribution is None:
+            if isinstance(self._source, Samples):
                 cure = "Samples hold one scenario a row: if yours are transposed, pass samples.T."
             raise ValueError(
                 f"{self.name()} has shape {self.shape}, which cannot broadcast with shape "

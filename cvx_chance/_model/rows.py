@@ -55,6 +55,12 @@ def measure(limits: Sequence[Limit]) -> tuple[Floats, Floats] | None:
     return np.concatenate(values, dtype=float), np.concatenate(sizes, dtype=float)
 
 
+def by_inequality(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
+    """One number a row, as one array an inequality."""
+    parts = np.split(values, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
+    return [part.reshape(shape, order="F") for part, shape in zip(parts, shapes, strict=True)]
+
+
 def evaluate(expression: cp.Expression) -> Any:
     """An expression's value as a dense array. Outside an atom's domain it is quietly NaN."""
     with warnings.catch_warnings():
@@ -79,6 +85,20 @@ class Rows:
         """The fixed parts that a solve at this level must keep above the law's sides."""
         return self._limits
 
+    def random_rows(self) -> int:
+        spans = [
+            span for law, span in zip(self.joint.laws, self.joint.spans, strict=True) if law.parts
+        ]
+        counts = np.bincount(self.joint.side)
+        return int(sum(counts[span].sum() for span in spans))
+
+    def each_at(self, level: float) -> list[cp.Constraint]:
+        """Ordinary constraints that make each row, alone, meet the level."""
+        floors = self.joint.rows(np.concatenate([law.floors(level) for law in self.joint.laws]))
+        limits = self.limits(level)
+        parts = by_inequality(floors, [limit.shape for limit in limits])
+        return [limit.at_least(cp.Constant(y)) for limit, y in zip(limits, parts, strict=True)]
+
     def level_rates(self, level: float) -> Floats | float:
         """How fast each row's value falls as the level rises, at the current point."""
         return 0.0
@@ -90,7 +110,9 @@ class Rows:
             risk = max(min(1 - level, 0.5) / max(law.parts, 1), 1e-12)
             near, far = law.rough_floors(min(2 * risk, 0.9)), law.rough_floors(risk / 2)
             spread = np.fmax(far - near, 1e-5 * abs(far))
-            spreads.append(np.where((spread > 0) & (spread < np.inf), spread, 1.0) * (law.parts > 0))
+            spreads.append(
+                np.where((spread > 0) & (spread < np.inf), spread, 1.0) * (law.parts > 0)
+            )
         return self.joint.unit * np.concatenate(spreads)[self.joint.side]
 
     def values(self) -> Floats | None:

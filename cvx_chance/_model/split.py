@@ -5,6 +5,7 @@ draws is therefore checked here, atom by atom.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +14,14 @@ from scipy import sparse
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
 from .random import Random, randoms_in
+
+
+def substitute(expression: cp.Expression, values: dict[int, Any]) -> cp.Expression:
+    """The expression with constants in place of the variables and parameters of these ids."""
+    if expression.args:
+        return expression.copy([substitute(argument, values) for argument in expression.args])
+    known = isinstance(expression, cp.Variable | cp.Parameter) and expression.id in values
+    return cp.Constant(values[expression.id]) if known else expression
 
 
 def fixed_part(expression: cp.Expression) -> cp.Expression | None:

@@ -15,6 +15,7 @@ from .. import _cvxpy
 from .._errors import NotConvexError
 from .._laws.joint import Estimate
 from .._model.probability import Probability
+from .._model.rows import by_inequality
 from .._result import Result, Round
 from .instance import Memory
 from .options import Options, generator
@@ -94,10 +95,9 @@ class _Search:
     def _try(self, level: float) -> Outcome:
         """Find the greatest slack at this level, and narrow the bounds by it."""
         slack, event = self._slack, self._event
-        spreads, top = event._rows().spreads(level), 0
+        spreads = by_inequality(event._rows().spreads(level), [i.shape for i in event.inequalities])
         rows = []
-        for inequality in event.inequalities:
-            own = spreads[top : (top := top + inequality.size)].reshape(inequality.shape, order="F")
+        for inequality, own in zip(event.inequalities, spreads, strict=True):
             low, high = inequality.args
             rows.append(low + slack * own <= high if own.any() else inequality)
         # The offset makes the relative gap an absolute one where it matters, at zero slack.
@@ -146,7 +146,9 @@ class _Search:
         return max(self._high - self._low, 0.0) / max(self._low, 1e-3)
 
     def _record(self, result: Result) -> None:
-        last = result.history[-1] if result.history else Round(0, "continuous", 0, 0, 0, 0, 0, 0, ())
+        last = (
+            result.history[-1] if result.history else Round(0, "continuous", 0, 0, 0, 0, 0, 0, ())
+        )
         record = replace(
             last,
             number=len(self._history) + 1,

@@ -14,8 +14,9 @@ from .._laws.base import allowed_risk, as_risk
 from .._laws.joint import Estimate
 from .._master.highs import Basis
 from .._master.master import Answer, Links, Master
-from .._model.probability import ChanceConstraint, same_values, snapshot
+from .._model.probability import ChanceConstraint
 from .._model.rows import Limit, Rows, evaluate, measure
+from .._model.values import same_values, snapshot
 from .._types import Floats
 from .options import Options, generator
 
@@ -108,7 +109,9 @@ class Instance:
             a is not b for e in self.events for a, b in zip(e.laws, e.joint.laws, strict=True)
         )
         #: For each row, the rise that cuts its risk about e-fold; zero for a row with atoms.
-        self.spreads = _join([e.joint.unit * (e.spread * e.smooth)[e.joint.side] for e in self.events])
+        self.spreads = _join(
+            [e.joint.unit * (e.spread * e.smooth)[e.joint.side] for e in self.events]
+        )
         self.master = Master(
             model, self._links(model), self.pool, options.solver, options.for_solver,
             options.warm_start,
@@ -142,12 +145,8 @@ class Instance:
         )
 
     def refine(self, trial: Trial) -> None:
-        answer = trial.answer
-        for chance, y in zip(self.chances, trial.sides, strict=True):
-            event = chance.event
-            prices = None if answer.row_prices is None else answer.row_prices[chance.span]
-            share_price = event.share_price(answer.cut_prices)
-            event.refine(event.finite(y, answer.v), answer.v, prices, share_price)
+        for event, y in zip(self.events, trial.sides, strict=True):
+            event.refine(y, trial.answer.v)
 
     def assign(self, primal: dict[int, Any]) -> None:
         _cvxpy.assign(self._problem.variables(), primal)
@@ -186,7 +185,9 @@ class Instance:
             unseen = {v.id for v in problem.variables()} - {v.id for v in model.variables()}
             if unseen or not model.variables():
                 idle = [0 * cp.sum(v) for v in problem.variables() if v.id in unseen]
-                model = cp.Problem(model.objective, [*model.constraints, sum(idle) <= cp.Variable()])
+                model = cp.Problem(
+                    model.objective, [*model.constraints, sum(idle) <= cp.Variable()]
+                )
             memory.parts, memory.model, memory.stand_ins = parts, model, stand_ins
         return _cvxpy.Compiled(memory.model)
 

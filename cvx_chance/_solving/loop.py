@@ -201,12 +201,16 @@ class Loop:
             for load, event in zip(trial.loads, self._instance.events, strict=True)
         )
         now = np.array([-self.bracket.lower, self.bracket.upper, excess])
-        least = np.full(3, 1e-3 * self.bracket.tolerance(trial.answer.value, trial.answer.magnitude))
+        least = np.full(
+            3, 1e-3 * self.bracket.tolerance(trial.answer.value, trial.answer.magnitude)
+        )
         least[2] = 0.01 * min(excess, 1.0)
         self._idle = 0 if (now + least < self._progress).any() else self._idle + 1
         self._progress = np.minimum(self._progress, now)
         self._unsound += not (trial.answer.admissible or trial.answer.bound > -np.inf)
-        return self._unsound > _MOST_UNSOUND or self._idle > max((event.patience for event in self._instance.events), default=3)
+        return self._unsound > _MOST_UNSOUND or self._idle > max(
+            (event.patience for event in self._instance.events), default=3
+        )
 
     def _stall(self) -> Stop | None:
         self.bracket.settle()
@@ -238,7 +242,9 @@ class Loop:
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and self.bracket.best is None:
             return self._infeasible(status)
         if status == cp.USER_LIMIT:
-            return self._limit() or Stop(status, f"{self._master.solver_name} reached its own limit.")
+            return self._limit() or Stop(
+                status, f"{self._master.solver_name} reached its own limit."
+            )
         reason = (
             f"{self._master.solver_name} failed on the master problem ({answer.status}). "
             f"{self._master.complaint or 'Try another solver, or better scaled data.'}"
@@ -316,7 +322,9 @@ class Loop:
             return replace(stop, status=cp.OPTIMAL_INACCURATE)
         if stop.status == cp.OPTIMAL and self.bracket.crossed:
             return Stop(cp.OPTIMAL_INACCURATE, "A feasible point undercuts the solver's bound.")
-        reached = max((estimate.error / (1 - chance.level) for chance, estimate in pairs), default=0)
+        reached = max(
+            (estimate.error / (1 - chance.level) for chance, estimate in pairs), default=0
+        )
         if stop.status == cp.OPTIMAL and reached > self._options.risk_tol:
             return Stop(
                 cp.OPTIMAL_INACCURATE,
@@ -329,8 +337,8 @@ class Loop:
     def _record(self, stage: str, answer: Answer, trial: Trial | None) -> Round:
         steps = []
         if trial is not None:
-            each = zip(self._instance.events, trial.values, trial.loads, strict=True)
-            steps = [event.report(values, load) for event, values, load in each]
+            each = zip(self._instance.chances, trial.values, trial.loads, strict=True)
+            steps = [c.event.report(c.constraint.id, values, load) for c, values, load in each]
         record = Round(
             *(len(self.history) + 1, stage, *self.bounds(), self.bracket.gap),
             cuts=len(self._instance.pool),

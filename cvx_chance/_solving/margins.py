@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Floats
 from .instance import Trial
 
-_SHARE_OF_GAP = 0.25
+_SHARE_OF_GAP = 0.4
 _MOST_NUDGES = 6
 _LAST_DIGITS = 1e-14
 

@@ -39,7 +39,9 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
             events = [chance.constraint.event for chance in instance.chances]
             estimates = list(zip(events, loop.estimates, strict=True))
         elif stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-            lower = upper = value = instance.sign * (np.inf if stop.status == cp.INFEASIBLE else -np.inf)
+            lower = upper = value = instance.sign * (
+                np.inf if stop.status == cp.INFEASIBLE else -np.inf
+            )
             gap = 0.0
         elif stop.status in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
             value = instance.sign * (np.inf if stop.status == cp.INFEASIBLE_INACCURATE else -np.inf)

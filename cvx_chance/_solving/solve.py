@@ -9,8 +9,9 @@ from .. import _cvxpy
 from .._cuts.mixing import warn_if_few
 from .._errors import UnsupportedEventError, warn
 from .._laws.scenarios import Scenarios
-from .._model.probability import ChanceConstraint, Probability, check_values, has_probability
+from .._model.probability import ChanceConstraint, Probability, has_probability
 from .._model.random import randoms_in
+from .._model.values import check_values
 from .._result import Result
 from .best import maximise
 from .instance import Memory

@@ -1,0 +1,137 @@
+"""The optimum as a function of the level."""
+
+import pickle
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._model.probability import ChanceConstraint, prob
+from .._model.values import checked_level
+from .._result import Result
+from .._solving.solve import solve
+from .._tables import Tabular
+from .._types import Floats, Mask
+from .common import all_but
+
+_QUIET_SECONDS = 3.0
+# CVXPY keeps its id counter and its DPP flag for the whole process, so threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True, repr=False)
+class Frontier(Tabular):
+    """One `Result` for each level, in the order given."""
+
+    levels: Floats
+    results: tuple[Result, ...]
+
+    @property
+    def values(self) -> Floats:
+        """The optima: infinite where a level is infeasible, NaN where a limit left no point."""
+        return np.array([result.value for result in self.results], dtype=float)
+
+    @property
+    def feasible(self) -> Mask:
+        """Whether a point was found that meets each level."""
+        return np.isfinite(self.values)
+
+    def _table(self) -> tuple[list[str], list[tuple[Any, ...]]]:
+        pairs = zip(self.levels, self.results, strict=True)
+        rows = [(float(level), each.value, each.status, each.rounds) for level, each in pairs]
+        return ["level", "value", "status", "rounds"], rows
+
+
+def frontier(
+    problem: cp.Problem,
+    constraint: ChanceConstraint,
+    levels: Iterable[float],
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Frontier:
+    """Solve the problem at each level of one chance constraint, and leave it as it was.
+
+    Parameters
+    ----------
+    problem, constraint
+        The constraint is added to the problem if it is not already part of it.
+    levels : iterable of float
+    executor : concurrent.futures.Executor, optional
+        Solves the levels side by side, each on a pickled copy. Without one they are solved in turn,
+        each starting from the cuts and basis of the last.
+    progress : bool, optional
+        Whether to report each level on stderr. By default, once the run has taken a few seconds.
+    **options
+        As for `solve`.
+    """
+    others = all_but(problem, constraint)
+    if not np.iterable(levels):
+        raise TypeError("levels must be a list of levels, such as [0.9, 0.95, 0.99].")
+    wanted = [checked_level(level) for level in levels]
+    if not wanted:
+        raise ValueError("levels is empty; give at least one.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError("executor must be a concurrent.futures executor, with a submit method.")
+    own = prob(*constraint.event.inequalities) >= wanted[0]
+    copy = cp.Problem(problem.objective, [*others, own])
+    began = time.perf_counter()
+    results = []
+    with _cvxpy.values_kept(_cvxpy.leaves_of(copy)):
+        if executor is None:
+            solved: Iterator[Result] = (_solve_at(copy, level, options) for level in wanted)
+        else:
+            solved = _side_by_side(executor, copy, wanted, options)
+        for level, result in zip(wanted, solved, strict=True):
+            results.append(result)
+            if progress or (progress is None and time.perf_counter() - began > _QUIET_SECONDS):
+                done = f"{len(results)} of {len(wanted)}"
+                print(f"frontier {done}: level {level:g} is {result.status}", file=sys.stderr)
+    return Frontier(np.array(wanted), tuple(results))
+
+
+def _solve_at(problem: cp.Problem, level: float, options: dict[str, Any]) -> Result:
+    problem.constraints[-1].level = level
+    return solve(problem, **options)
+
+
+def _side_by_side(
+    executor: Executor, problem: cp.Problem, levels: list[float], options: dict[str, Any]
+) -> Iterator[Result]:
+    parcel, first_free = _pickled((problem, options)), _cvxpy.next_id()
+    futures = [executor.submit(_solve_parcel, parcel, first_free, level) for level in levels]
+    try:
+        yield from (future.result() for future in futures)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _pickled(contents: Any) -> bytes:
+    try:
+        import cloudpickle as pickler
+    except ImportError:
+        pickler = pickle
+    try:
+        return pickler.dumps(contents)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            f"The problem or its options cannot be pickled for the executor ({error}). "
+            "make_distribution objects and local functions need cloudpickle: install it, use a "
+            "frozen distribution, or leave out executor=."
+        ) from error
+
+
+def _solve_parcel(parcel: bytes, first_free: int, level: float) -> Result:
+    with _ONE_AT_A_TIME:
+        _cvxpy.skip_ids_to(first_free)
+        problem, options = pickle.loads(parcel)
+        return _solve_at(problem, level, options)
