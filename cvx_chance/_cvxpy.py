@@ -164,9 +164,10 @@ class Compiled:
     def __init__(self, problem: cp.Problem):
         small = sum(p.size for p in problem.parameters()) <= _MOST_CACHED_PARAMETERS
         cached = small and (not problem.parameters() or problem.is_dpp())
-        data, self._chain, self._inverse = problem.get_problem_data(
-            _CONE_FORM, ignore_dpp=not cached
-        )
+        with np.errstate(invalid="ignore"):  # CVXPY's own bound propagation
+            data, self._chain, self._inverse = problem.get_problem_data(
+                _CONE_FORM, ignore_dpp=not cached
+            )
         self._program = data["param_prob"]
         self.c, self.b, self.A = data["c"], data["b"], sparse.csr_array(data["A"])
         self.P = sparse.csr_array(data["P"]) if "P" in data else None

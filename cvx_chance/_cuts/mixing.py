@@ -37,7 +37,7 @@ class Mixing(Cutter):
         self._given_up = pool.columns(self._weights.size, 0.0, 1.0, integer=True)
         self.shift, self.spread = floors, np.zeros(floors.size)
         self.columns = pool.columns(floors.size)
-        for side in np.flatnonzero(above.any(axis=0)):
+        for side in np.flatnonzero(above.any(axis=0)).tolist():
             self._add_ladder(side)
         if not matter.any():
             return
@@ -54,7 +54,7 @@ class Mixing(Cutter):
 
     def refine(self, y: Floats, v: Floats) -> list:
         if self.shares.size:
-            mass = min(self._weights @ v[self._given_up], 1 - self._budget.level)
+            mass = min(float(self._weights @ v[self._given_up]), 1 - self._budget.level)
             if as_load(mass) / self._budget.unit > v[self.shares[0]] + NEGLIGIBLE:
                 self._touch(np.array([mass]))
         return []
@@ -104,9 +104,10 @@ class BandMixing(Mixing):
 def warn_if_few(law: Scenarios, level: float) -> None:
     """Warn where not even one scenario may fail, so that the level cannot be told from 1."""
     if law.effective_count * allowed_risk(level) < 1 - 1e-9:
+        needed = np.ceil(1 / allowed_risk(level))
         warn(
             f"There are too few scenarios (effectively {law.effective_count:.0f}) to say anything "
-            f"about the level {level:g}, which needs at least {np.ceil(1 / allowed_risk(level)):.0f}"
+            f"about the level {level:g}, which needs at least {needed:.0f}"
             " before one may fail. The answer meets the level on this sample only. Check that the "
             "samples hold one scenario a row, add more, or fit a distribution."
         )

@@ -10,6 +10,8 @@ from .._laws.joint import spans_of
 from .._types import Floats, Ints
 from .base import Budget, Cut, Cutter, sound_entries
 
+_UNEVEN = 100
+
 
 class Product(Law):
     """Several independent smooth laws as one."""
@@ -60,8 +62,11 @@ class Ray(Cutter):
         self.boundary, self.step = y, 0.0
         if law.load(y) <= total:
             return []
+        # The gradient depends on the rows' units; where those differ wildly, so would the ray.
+        uneven = self.spread.max() > _UNEVEN * self.spread.min()
+        ray = law.gradient(y) * (self.spread**2 if uneven else 1.0)
         # The ray stands still where a density vanishes, and has no direction where F does.
-        for direction in (law.gradient(y), self.spread):
+        for direction in (ray, self.spread):
             step = step_to_boundary(law.load, y, direction, self.spread, total)
             if step is not None:
                 break
@@ -78,7 +83,7 @@ class Ray(Cutter):
         entries, at_least = sound_entries(
             normal * self.spread / scale,
             (self._floors - self.shift) / self.spread,
-            (normal @ (z - self.shift) - inside) / scale,
+            float(normal @ (z - self.shift) - inside) / scale,
         )
         rate, doubt = 1 / (self._budget.level * scale), law.doubt(z) / scale
         self._budget.pool.add(self.columns, entries, at_least, rate=rate, doubt=doubt)

@@ -25,7 +25,7 @@ def first_atoms(tails: Tails, risk: float) -> Floats:
     """For each side, the least atom whose risk is at most this."""
     listed = np.array([isinstance(tails.families[f], Table) for f in tails.family])
     first = np.empty(len(tails))
-    for side in np.flatnonzero(listed):
+    for side in np.flatnonzero(listed).tolist():
         atoms = _listed_atoms(tails, side)
         first[side] = atoms.values[np.argmax(atoms.risks <= risk)]
     if not listed.all():
@@ -58,8 +58,8 @@ def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: in
     values = first + np.arange(count)
     masses = tails.density(values, np.full(count, side))
     risks = rest + _mass_above(masses)
-    keep = slice(np.count_nonzero(risks > negligible) + 1)
-    return Atoms(values[keep], masses[keep], risks[keep])
+    end = np.count_nonzero(risks > negligible) + 1
+    return Atoms(values[:end], masses[:end], risks[:end])
 
 
 def _listed_atoms(tails: Tails, side: int) -> Atoms:

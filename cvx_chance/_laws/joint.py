@@ -12,7 +12,7 @@ from .base import Law, as_risk
 
 @dataclass(frozen=True)
 class Block:
-    """A law and its rows: row ``rows[k]`` limits side ``sides[k]`` to ``(value - offset) / unit``."""
+    """A law, where row ``rows[k]`` limits side ``sides[k]`` to ``(value - offset) / unit``."""
 
     law: Law
     rows: Ints

@@ -65,6 +65,7 @@ class Integrated(Correlated):
         #: A point near the boundary, where the risk is shared equally.
         self.start = self._equal_shares(level)
         self._caution = 0.0
+        self._last: tuple[Floats, Integral]
         self._choose_points(self.start, _FEWEST_POINTS)
 
     def integral(self, y: Floats) -> Integral:

@@ -44,7 +44,7 @@ def _as_numbers(samples: Any) -> Floats:
                     "Give every scenario the same entries."
                 )
     if np.ma.isMaskedArray(samples):
-        samples = samples.astype(float).filled(np.nan)
+        samples = np.ma.filled(samples.astype(float), np.nan)
     cells = np.asarray(samples)
     if cells.ndim == 0:
         raise TypeError(

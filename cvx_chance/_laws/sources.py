@@ -153,9 +153,7 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
 def as_frozen(distribution: Any) -> Any:
     """A normal of SciPy's newer API as the frozen equal, which can be grouped and summed."""
     if isinstance(distribution, stats.Normal):
-        # SciPy blanks both parameters where sigma is zero; only the originals keep the mean.
-        given = getattr(distribution, "_original_parameters", {})
-        return stats.norm(given.get("mu", distribution.mu), given.get("sigma", distribution.sigma))
+        return stats.norm(distribution.mu, distribution.sigma)
     if type(distribution).__name__ == "ShiftedScaledDistribution" and isinstance(
         getattr(distribution, "_dist", None), stats.Normal
     ):
@@ -186,7 +184,8 @@ def _check_parameters(source: Independent) -> None:
         entry = f" at entry {list(place)}" if place else ""
         raise ValueError(
             f"The distribution has invalid parameters{entry}. They must be finite, the scale "
-            "must not be negative, and the shape parameters must be in the family's range."
+            "must not be negative, and the shape parameters must be in the family's range. "
+            "For a zero deviation use stats.norm: stats.Normal discards the mean there."
         )
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._errors import UnsupportedEventError
 from .._types import Floats, Ints, Mask
+from .base import Law
 from .families import groups
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
 from .joint import Block, Joint
@@ -194,6 +195,7 @@ def _scalar_blocks(parts: Sequence[tuple[_Limits, Tails]]) -> Iterator[Block]:
     for members in groups(np.where(discrete & two, 3 + limits.draw, 2 * discrete + two)):
         part, head = limits.take(members), members[0]
         draws, first, sides = np.unique(part.draw, return_index=True, return_inverse=True)
+        law: Law
         if two[head]:
             sides = sides + draws.size * lower[members]
             own = tails.take(np.tile(draws, 2), np.repeat([1.0, -1.0], draws.size))

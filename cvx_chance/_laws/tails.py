@@ -43,7 +43,7 @@ class Tails:
         alike: dict[Hashable, list[int]] = {}
         for index, family in enumerate(every):
             alike.setdefault(family.name or index, []).append(index)
-        families = []
+        families: list[Family] = []
         new, offset = np.zeros((2, len(every)), dtype=np.intp)
         for members in alike.values():
             new[members] = len(families)

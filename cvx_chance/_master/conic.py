@@ -1,6 +1,7 @@
 """Masters for any CVXPY solver, with the cuts stacked in one sparse CVXPY constraint."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,9 +14,11 @@ from .program import Effort, Program, Reply
 _ACCURACY: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
     cp.ECOS: {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 200},
+    cp.HIGHS: {"qp_regularization_value": 1e-12, "qp_iteration_limit": 20_000},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
 }
+_REMOTE = 1e6
 _TIME_OPTION = {cp.CLARABEL: "time_limit", cp.SCS: "time_limit_secs", cp.OSQP: "time_limit"}
 # The relative gap at which an integer solver stops, where it does not report the gap it reached.
 _DEFAULT_GAPS = {cp.GLPK_MI: 0.0, cp.ECOS_BB: 1e-3}
@@ -29,8 +32,49 @@ class Conic:
         self.complaint = ""
 
     def solve(self, program: Program, effort: Effort) -> Reply:
-        x, objective = _variable(program), program.c
-        value = objective @ x + program.offset
+        """Solve, and put right what interior-point and first-order methods tend to get wrong."""
+        if program.integer.any():
+            return self.attempt(program, effort)
+        reply = self._without_remote_limits(program, effort) or self.attempt(program, effort)
+        if reply.status == cp.INFEASIBLE and program.c.any():
+            # Large costs alone can bring this verdict about.
+            plain = self.attempt(program.without_objective(), effort)
+            return Reply(cp.SOLVER_ERROR) if plain.status == cp.OPTIMAL else reply
+        if reply.x is None or reply.duals is None or reply.status == cp.USER_LIMIT:
+            return reply
+        # Accuracy is relative to the size of the answer, so solving for a correction gains digits.
+        wanted = 0.1 * effort.relative_gap * abs(program.objective(reply.x)) + effort.absolute_gap
+        if (shortfall := _shortfall(program, reply)) > wanted:
+            again = self.attempt(program.about(reply.x), effort)
+            if again.x is not None:
+                again = replace(again, x=reply.x + again.x)
+                return again if _shortfall(program, again) < shortfall else reply
+        return reply
+
+    def _without_remote_limits(self, program: Program, effort: Effort) -> Reply | None:
+        """Limits like ``x <= 1e9`` upset these methods, and can be left out if they do not bind."""
+        rows = np.arange(program.b.size)
+        remote = (rows >= program.cones.zero) & (rows < program.cones.linear)
+        near = replace(
+            program,
+            b=np.where(remote & (program.b > _REMOTE), np.inf, program.b),
+            lower=np.where(program.lower < -_REMOTE, -np.inf, program.lower),
+            upper=np.where(program.upper > _REMOTE, np.inf, program.upper),
+        )
+        if all(
+            np.array_equal(getattr(near, n), getattr(program, n)) for n in ("b", "lower", "upper")
+        ):
+            return None
+        reply = self.attempt(near, effort)
+        x = reply.x
+        if x is None or not program.admits(x):
+            return None
+        return reply if abs(x - np.clip(x, program.lower, program.upper)).max() < 1e-6 else None
+
+    def attempt(self, program: Program, effort: Effort) -> Reply:
+        """Call the solver once."""
+        x = _variable(program)
+        value = program.c @ x + program.offset
         if program.P is not None:
             used = np.unique(program.P.indices)
             value += cp.quad_form(x[used], cp.psd_wrap(program.P[used][:, used])) / 2
@@ -77,11 +121,12 @@ class Conic:
             settings[_TIME_OPTION[self.name]] = effort.seconds
         gap, seconds = effort.relative_gap, min(effort.seconds, 1e9)
         if program.integer.any():
-            settings |= {
+            by_solver: dict[str, dict[str, Any]] = {
                 cp.GUROBI: {"MIPGap": gap, "TimeLimit": seconds},
                 cp.SCIP: {"scip_params": {"limits/gap": gap, "limits/time": seconds}},
                 cp.SCIPY: {"scipy_options": {"mip_rel_gap": gap, "time_limit": seconds}},
-            }.get(self.name, {})
+            }
+            settings |= by_solver.get(self.name, {})
         return settings | self._options
 
     def _gap_reached(self, problem: cp.Problem) -> float:
@@ -93,6 +138,17 @@ class Conic:
         if self.name == cp.GUROBI:
             return float(stats.MIPGap)
         return _DEFAULT_GAPS.get(self.name, 1e-4)
+
+
+def _shortfall(program: Program, reply: Reply) -> float:
+    """How far an answer is from proving itself optimal."""
+    if reply.x is None or reply.duals is None or reply.cut_duals is None:
+        return np.inf
+    if not program.admits(reply.x):
+        return np.inf
+    return abs(
+        program.objective(reply.x) - program.dual_bound(reply.x, reply.duals, reply.cut_duals)
+    )
 
 
 def _variable(program: Program) -> cp.Variable:

@@ -18,8 +18,6 @@ from .highs import Basis, Highs
 from .program import INFEASIBLE_OR_UNBOUNDED, Cones, Effort, Program, Reply
 from .scaling import equilibrate, objective_unit
 
-_FEASIBILITY = 1e-7
-
 
 @dataclass(frozen=True)
 class Links:
@@ -64,18 +62,16 @@ class Master:
         options: dict[str, Any],
         warm_start: bool,
     ):
-        self._model, self._pool = model, pool
+        self._model, self._pool, self._spreads = model, pool, links.factor
         self._kept = np.setdiff1d(np.arange(model.c.size), links.columns, assume_unique=True)
         self._program = self._assemble(links)
         self.has_integers = bool(self._program.integer.any())
         self._continuous, self._integer = engines.choose(self._program, solver, options, warm_start)
+        #: The solver that last took the master.
+        self.solver_name = (self._integer or self._continuous)[0].name
         # A cost that is small in the user's units and in ours, for an optimum of zero.
         costs = abs(self._program.c[self._program.c != 0])
         self.least_cost = max(min(self._unit, 1.0), self._unit * costs.min(initial=1.0))
-
-    @property
-    def solver_name(self) -> str:
-        return (self._integer or self._continuous)[0].name
 
     @property
     def complaint(self) -> str:
@@ -102,12 +98,14 @@ class Master:
         effort = replace(effort, absolute_gap=effort.absolute_gap / self._unit)
         if curvature:
             program = self._bent(program, curvature)
-            return self._check(program, Conic(cp.CLARABEL, {}).solve(program, effort), margins)
+            return self._check(program, Conic(cp.CLARABEL, {}).attempt(program, effort), margins)
         tried = self._integer if integer and self.has_integers else self._continuous
         answers = []
         for engine in tried:
             answers.append(self._check(program, engine.solve(program, effort), margins))
             last = answers[-1]
+            if integer or not self.has_integers:
+                self.solver_name = engine.name
             verdict = last.status in (cp.INFEASIBLE, cp.UNBOUNDED, INFEASIBLE_OR_UNBOUNDED)
             settled = verdict or (last.admissible and (last.bound > -np.inf or integer))
             if settled or (last.status == cp.USER_LIMIT and np.isfinite(effort.seconds)):
@@ -125,7 +123,7 @@ class Master:
 
     def drop_objective(self) -> None:
         """From now on, only look for a feasible point."""
-        self._program = replace(self._program, P=None, c=np.zeros_like(self._program.c), offset=0.0)
+        self._program = self._program.without_objective()
 
     def deterministic_part_is_feasible(self, effort: Effort) -> bool | None:
         """Whether the user's other constraints can hold by themselves; None if no solver says."""
@@ -133,9 +131,7 @@ class Master:
         b = program.b.copy()
         b[self._by_margin.indices] = np.inf
         program = replace(
-            program,
-            P=None,
-            c=np.zeros_like(program.c),
+            program.without_objective(),
             b=b,
             integer=program.integer & (np.arange(program.c.size) < own),
         )
@@ -247,7 +243,7 @@ class Master:
         exact = not margins.any()
         bound = unit * reply.bound if exact else -np.inf
         sure_bound = -np.inf if self._pool.doubt.any() else bound
-        if reply.x is None:
+        if reply.x is None or abs(reply.x).max() > 1e100:
             return Answer(reply.status, reply.iterations, bound=bound, sure_bound=sure_bound)
         x = np.clip(
             np.where(program.integer, np.round(reply.x) + 0.0, reply.x),
@@ -259,7 +255,7 @@ class Master:
             reply.iterations,
             x=x,
             v=x[self._kept.size :],
-            admissible=plain.admits(x, _FEASIBILITY),
+            admissible=plain.admits(x),
             value=unit * plain.objective(x),
             magnitude=unit * plain.magnitude(x),
             bound=bound,
@@ -267,17 +263,22 @@ class Master:
         )
         if reply.duals is None or reply.cut_duals is None:
             return answer
-        duals, cut_duals = reply.duals.copy(), np.maximum(reply.cut_duals, 0.0)
-        signed = slice(program.cones.zero, program.cones.linear)
-        duals[signed] = np.maximum(duals[signed], 0.0)
         # Multipliers stay valid when right sides move, so they bound the master without margins.
-        limits = np.where(np.isfinite(plain.b), plain.b, 0.0)
-        bound = unit * replace(program, b=limits).dual_bound(x, duals, cut_duals)
+        bound = unit * replace(program, b=plain.b).dual_bound(x, reply.duals, reply.cut_duals)
+        cut_prices = unit * np.maximum(reply.cut_duals, 0.0)
+        row_prices = unit * np.maximum(reply.duals @ self._by_margin, 0.0)
+        # Terms that cancel, such as a large mean, do not limit accuracy where the risk has a price.
+        at_stake = 100 * float(row_prices @ self._spreads)
+        if at_stake > 1e-7 * answer.magnitude:
+            answer = replace(
+                answer,
+                magnitude=float(np.clip(at_stake, 1e-4 * answer.magnitude, answer.magnitude)),
+            )
         return replace(
             answer,
             bound=bound,
-            sure_bound=bound - unit * float(cut_duals @ self._pool.doubt),
-            duals=duals,
-            row_prices=unit * (self._by_margin.T @ duals),
-            cut_prices=unit * cut_duals,
+            sure_bound=bound - float(cut_prices @ self._pool.doubt),
+            duals=reply.duals,
+            row_prices=row_prices,
+            cut_prices=cut_prices,
         )

@@ -1,13 +1,15 @@
 """A cone program as solvers are given it, and the checks that their answers must pass."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from .._types import Floats, Ints, Mask
 
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
+_FEASIBILITY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,10 @@ class Program:
         """The size of the objective's terms, which limits how well their sum is known."""
         return float(abs(self.c) @ abs(x) + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
-    def admits(self, x: Floats, tolerance: float) -> bool:
+    def admits(self, x: Floats) -> bool:
         """Whether x meets the user's own constraints, relative to the size of their terms."""
-        sizes = 1 + abs(self.b) + abs(self.A) @ abs(x)
-        return self.cones.contain(self.b - self.A @ x, tolerance * sizes)
+        sizes = 1 + np.where(np.isfinite(self.b), abs(self.b), 0.0) + abs(self.A) @ abs(x)
+        return self.cones.contain(self.b - self.A @ x, _FEASIBILITY * sizes)
 
     def dual_bound(self, x: Floats, duals: Floats, cut_duals: Floats) -> float:
         """A lower bound from a solver's multipliers, taking nothing else that it says on trust.
@@ -115,17 +117,48 @@ class Program:
         Weak duality gives the bound. What the multipliers leave of the gradient is charged as
         though x could move by three times its size, and too large a remainder voids the bound.
         """
+        signed = slice(self.cones.zero, self.cones.linear)
+        duals, cut_duals = duals.copy(), np.maximum(cut_duals, 0.0)
+        duals[signed] = np.maximum(duals[signed], 0.0)
         bend = np.zeros_like(x) if self.P is None else self.P @ x
-        left = self.c + bend + self.A.T @ duals - self.cuts.T @ cut_duals
+        left = self.c + bend + duals @ self.A - cut_duals @ self.cuts
+        sizes = 1 + abs(self.c) + abs(bend) + abs(duals) @ abs(self.A) + cut_duals @ abs(self.cuts)
         reach = 3 * (1 + abs(x))
-        move = np.clip(-np.sign(left) * reach, self.lower - x, self.upper - x)
-        sizes = (
-            1 + abs(self.c) + abs(bend) + abs(self.A.T) @ abs(duals) + abs(self.cuts.T) @ cut_duals
+
+        def charges(left: Floats) -> Floats:
+            move = np.clip(-np.sign(left) * reach, self.lower - x, self.upper - x)
+            return np.where((abs(move) >= reach) & (abs(left) > 1e-5 * sizes), -np.inf, left * move)
+
+        charge = charges(left)
+        total = charge.sum()
+        if self.P is not None:
+            # Curvature absorbs a remainder at second order: expand about x + step instead.
+            used = np.unique(self.P.indices)
+            square = sparse.csc_array(self.P[used][:, used])
+            ridge = sparse.diags_array(1e-10 * square.diagonal() + 1e-300, format="csc")
+            loose = np.where(charge < -1e-3 * abs(left), left, 0.0)
+            step = np.zeros_like(x)
+            step[used] = -spsolve(square + ridge, loose[used])
+            total = np.fmax(total, charges(left + self.P @ step).sum() - step @ (self.P @ step) / 2)
+        slack = np.where(np.isfinite(self.b), self.b - self.A @ x, 0.0)
+        return float(
+            self.objective(x) + total - duals @ slack - cut_duals @ (self.cuts @ x - self.at_least)
         )
-        if (abs(left) > 1e-5 * sizes)[abs(move) >= reach].any():
-            return -np.inf
-        slackness = duals @ (self.b - self.A @ x) + cut_duals @ (self.cuts @ x - self.at_least)
-        return float(self.objective(x) - slackness + left @ move)
+
+    def about(self, centre: Floats) -> "Program":
+        """The same program in ``x - centre``."""
+        return replace(
+            self,
+            c=self.c if self.P is None else self.c + self.P @ centre,
+            offset=self.objective(centre),
+            b=self.b - self.A @ centre,
+            at_least=self.at_least - self.cuts @ centre,
+            lower=self.lower - centre,
+            upper=self.upper - centre,
+        )
+
+    def without_objective(self) -> "Program":
+        return replace(self, P=None, c=np.zeros_like(self.c), offset=0.0)
 
 
 @dataclass(frozen=True)

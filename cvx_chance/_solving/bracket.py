@@ -39,7 +39,7 @@ class Bracket:
 
     def tolerance(self, value: float, magnitude: float) -> float:
         """The gap in the objective's units."""
-        floor = min(self._gap, _NOISE) * max(magnitude, self._least_cost)
+        floor = min(self._gap, _NOISE) * max(magnitude, 10 * self._least_cost)
         return max(self._gap * abs(value), floor)
 
     def effort_gaps(self) -> tuple[float, float]:

@@ -175,7 +175,7 @@ class Loop:
         if stop := self._finished():
             return stop
         if self._stage == INTEGER:
-            repeated = self._integers is not None and np.array_equal(self._integers.x, answer.x)
+            repeated = self._integers is not None and np.all(self._integers.x == answer.x)
             if repeated or self._is_idle(trial):
                 return _STALLED
             self._stage, self._integers, self._cuts_at_integer = FIXED, answer, cuts

@@ -78,5 +78,5 @@ def generator(rng: Any) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(
-            f"rng must be a seed (a whole number, 0 or more), a NumPy Generator or None, not {rng!r}."
+            f"rng must be a whole number, 0 or more, a NumPy Generator or None, not {rng!r}."
         ) from error

@@ -100,7 +100,7 @@ def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) 
     for constraint in extra:
         if not isinstance(constraint, cp.Constraint):
             raise TypeError(
-                f"Expected a constraint such as prob(...) >= 0.95, not {type(constraint).__name__}. "
+                f"Expected a constraint like prob(...) >= 0.95, not {type(constraint).__name__}. "
                 "Unpack a list with *, and give options by name."
             )
     constraints = {c.id: _as_chance(c) for c in (*problem.constraints, *extra)}.values()
