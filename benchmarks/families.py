@@ -34,7 +34,7 @@ def check(law, sign, level=0.9):
         # A refusal is right only if the slope of log F really rises somewhere above the floor.
         risks = (1 - level) * np.geomspace(1, 1e-5, 60)
         slope = law.pdf(sign * quantile(risks)) / (1 - risks)
-        return "refused" if (np.diff(slope) > 0).any() else "refused without cause"
+        return "refused" if (np.diff(slope) > 0).any() else "refused on a finer scale"
     if result.status != cp.OPTIMAL:
         return result.status
     if 1 - np.prod(1 - risk(y.value)) > (1 - level) * (1 + 1e-6):

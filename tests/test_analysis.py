@@ -32,13 +32,17 @@ def test_validate_needs_no_distribution_function(solved, monkeypatch):
     check = cc.validate(solved.service, 1_200_000, rng=1)
     assert check.interval[0] < 0.95 < check.interval[1] < check.interval[0] + 1e-3
     assert check.row_risks == pytest.approx(DEMAND.sf(YIELDS @ solved.x.value), abs=1e-3)
-    assert cc.validate(solved.service, rng=2).probability == cc.validate(solved.service, rng=2).probability
+    assert (
+        cc.validate(solved.service, rng=2).probability
+        == cc.validate(solved.service, rng=2).probability
+    )
 
 
 @pytest.mark.parametrize(
     "law",
     [
-        stats.binom([9, 12], 0.3), [stats.gamma(2), stats.Uniform(a=0, b=6)],
+        stats.binom([9, 12], 0.3),
+        [stats.gamma(2), stats.Uniform(a=0, b=6)],
         [stats.rv_discrete(values=([1.5, 4, 7], [0.5, 0.3, 0.2])), stats.poisson(2, loc=1)],
         stats.multivariate_normal([3, 2], [[1, -1], [-1, 4]]),
     ],
@@ -53,7 +57,9 @@ def test_validate_counts_held_out_data(solved):
     data = pd.DataFrame([[0, 0]] * 17 + [[999, 0]] * 2 + [[999, 999]])
     check = cc.validate(solved.service, data)
     assert (check.probability, check.row_risks.tolist()) == (0.85, [0.15, 0.05])
-    assert check.interval == pytest.approx((stats.beta.ppf(0.025, 17, 4), stats.beta.isf(0.025, 18, 3)))
+    assert check.interval == pytest.approx(
+        (stats.beta.ppf(0.025, 17, 4), stats.beta.isf(0.025, 18, 3))
+    )
     with pytest.raises(ValueError, match="transposed"):
         cc.validate(solved.service, data.T)
 
@@ -77,7 +83,13 @@ def test_validate_explains_bad_input(solved):
 
 def state(case):
     duals = [float(constraint.dual_value) for constraint in case.problem.constraints]
-    return case.problem.value, case.x.value.tolist(), duals, case.service.level, case.service.probability
+    return (
+        case.problem.value,
+        case.x.value.tolist(),
+        duals,
+        case.service.level,
+        case.service.probability,
+    )
 
 
 def test_frontier_leaves_the_problem_as_it_was(solved, capsys):
@@ -101,7 +113,9 @@ def test_frontier_reuses_cuts():
     problem = methods.chance_problem(models.covering(40))[1]
 
     def work(**options):
-        curve = cc.frontier(problem, problem.constraints[-1], np.linspace(0.95, 0.951, 4), **options)
+        curve = cc.frontier(
+            problem, problem.constraints[-1], np.linspace(0.95, 0.951, 4), **options
+        )
         return sum(result.rounds for result in curve.results)
 
     assert work() < work(warm_start=False)
@@ -128,19 +142,32 @@ def test_frontier_on_fresh_processes():
 def test_frontier_on_a_dask_cluster():
     from dask.distributed import Client, LocalCluster
 
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=2, **settings) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         assert_parallel_frontier(client.get_executor())
 
 
 def test_compare_on_cash_matching():
     case = cash_matching()
     table = cc.compare(case.problem, case.service)
-    published = {"mean value": (127331.97, 0.1928), "each row": (103997.55, 0.8643), "Bonferroni": (86409.13, 0.9909)}
+    published = {
+        "mean value": (127331.97, 0.1928),
+        "each row": (103997.55, 0.8643),
+        "Bonferroni": (86409.13, 0.9909),
+    }
     for model, (value, probability) in published.items():
         assert table[model].value == pytest.approx(value, abs=0.1)
-        assert table[model].probability == pytest.approx(probability, abs=0.01 * (1 - probability) + 1e-4)
+        assert table[model].probability == pytest.approx(
+            probability, abs=0.01 * (1 - probability) + 1e-4
+        )
     assert table["exact"].value == pytest.approx(99212.67, rel=0.0015)
     assert (case.x.value, case.problem.status) == (None, None)
 
@@ -174,7 +201,9 @@ def test_plot_frontier(ax):
 
 def test_plot_risks(solved, ax):
     assert cc.plot_risks(solved.service, ax, labels=["$\\petrol$", "oil"]) is ax
-    assert [bar.get_height() for bar in ax.patches] == pytest.approx(DEMAND.sf(YIELDS @ solved.x.value))
+    assert [bar.get_height() for bar in ax.patches] == pytest.approx(
+        DEMAND.sf(YIELDS @ solved.x.value)
+    )
     ax.figure.draw_without_rendering()
 
 

@@ -29,7 +29,9 @@ def test_independent_rows(budget, cuts):
 def test_one_row_of_any_shape():
     law = stats.Mixture([stats.Normal(), stats.Normal(mu=9, sigma=1)], weights=[0.7, 0.3])
     x = cp.Variable()
-    assert_certified(cc.solve(cp.Problem(cp.Maximize(cc.prob(x >= cc.Random(law))), [x <= 8])), law.cdf(8))
+    assert_certified(
+        cc.solve(cp.Problem(cp.Maximize(cc.prob(x >= cc.Random(law))), [x <= 8])), law.cdf(8)
+    )
 
 
 def test_a_two_sided_row():
@@ -43,7 +45,9 @@ def test_correlated_rows():
     result = cc.solve(cp.Problem(cp.Maximize(cc.prob(x >= cc.Random(law))), [cp.sum(x) <= 6]))
     best = models.one_factor(np.full(3, 2.0), np.full(3, 0.6))[0]
     assert result.status == cp.OPTIMAL
-    assert result.lower_bound <= best <= result.upper_bound <= result.lower_bound + 0.05 * (1 - best)
+    assert (
+        result.lower_bound <= best <= result.upper_bound <= result.lower_bound + 0.05 * (1 - best)
+    )
 
 
 def test_random_coefficients():
@@ -88,7 +92,9 @@ def test_the_extremes():
 
 def test_a_limit_is_reported():
     x = cp.Variable(2)
-    problem = cp.Problem(cp.Maximize(cc.prob(x >= cc.Random(stats.norm([0, 0], [1, 2])))), [cp.sum(x) <= 0])
+    problem = cp.Problem(
+        cp.Maximize(cc.prob(x >= cc.Random(stats.norm([0, 0], [1, 2])))), [cp.sum(x) <= 0]
+    )
     with pytest.warns(cc.ChanceWarning):
         result = cc.solve(problem, max_rounds=1)
     assert result.status == cp.USER_LIMIT

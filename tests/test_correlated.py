@@ -11,7 +11,13 @@ from cvx_chance._laws import normal
 from cvx_chance._laws.integrator import Integrator
 
 from .support import (
-    CONE_SOLVERS, RULES, assert_certified, assert_meets, cash_matching, slsqp_optimum, split_optimum,
+    CONE_SOLVERS,
+    RULES,
+    assert_certified,
+    assert_meets,
+    cash_matching,
+    slsqp_optimum,
+    split_optimum,
 )
 
 POCOCK = [1.95996, 2.17827, 2.28948, 2.3613, 2.41318, 2.45321, 2.48549, 2.51234, 2.53519, 2.55501]
@@ -43,7 +49,9 @@ def test_pocock(looks):
 
 
 @pytest.mark.parametrize("least_loading", [0.3, -0.9])
-@pytest.mark.parametrize(("size", "level"), [(5, 0.9), (5, 0.999), (20, 0.9), (20, 0.999), (5, 1 - 1e-9)])
+@pytest.mark.parametrize(
+    ("size", "level"), [(5, 0.9), (5, 0.999), (20, 0.9), (20, 0.999), (5, 1 - 1e-9)]
+)
 def test_one_factor_models(size, level, least_loading):
     model = models.correlated(size, level=level, least_loading=least_loading)
     x, problem = methods.chance_problem(model)
@@ -100,12 +108,18 @@ def test_a_rank_one_covariance_is_solved_exactly():
     x, direction = cp.Variable(3), np.array([1.0, 2.0, -3.0])
     law = stats.multivariate_normal([1, 2, 3], np.outer(direction, direction), allow_singular=True)
     holds = cc.prob(x >= cc.Random(law)) >= 0.9
-    assert_certified(cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds])), 6 + 6 * stats.norm.ppf(0.95))
+    assert_certified(
+        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds])), 6 + 6 * stats.norm.ppf(0.95)
+    )
     assert holds.probability_error == 0
 
 
 def test_sums_of_normals_that_stay_independent_are_exact():
-    x, first, second = cp.Variable(2), cc.Random(stats.norm([1, 2], 3)), cc.Random(stats.norm([3, 4], 4))
+    x, first, second = (
+        cp.Variable(2),
+        cc.Random(stats.norm([1, 2], 3)),
+        cc.Random(stats.norm([3, 4], 4)),
+    )
     result = cc.solve(cp.Problem(cp.Minimize([1, 2] @ x), [cc.prob(x >= first - second) >= 0.9]))
     assert_certified(result, split_optimum([stats.norm(-2, 5)] * 2, [1, 2], 0.9))
 
@@ -115,7 +129,9 @@ def test_blocks_mix_with_independent_rows(cuts):
     loadings, other = np.array([0.8, 0.6]), stats.gamma(2)
     law = stats.multivariate_normal([0, 0], [[1, 0.48], [0.48, 1]])
     x = cp.Variable(5)
-    holds = cc.prob(x[:2] >= cc.Random(law), x[2] >= cc.Random(other), x[3:] >= cc.Random(law)) >= 0.9
+    holds = (
+        cc.prob(x[:2] >= cc.Random(law), x[2] >= cc.Random(other), x[3:] >= cc.Random(law)) >= 0.9
+    )
 
     def log_probability(v):
         blocks = [models.one_factor(part, loadings)[0] for part in (v[:2], v[3:])]
@@ -148,7 +164,18 @@ def test_correlated_feasibility(cap, status):
 @pytest.mark.filterwarnings("ignore:The level")
 @pytest.mark.parametrize("cuts", RULES)
 @pytest.mark.parametrize("level", [0.2, 0.9, 0.9999])
-@pytest.mark.parametrize("law", [stats.norm(3, 2), stats.laplace(), stats.uniform(), stats.expon(), stats.gumbel_r(), stats.skewnorm(3)], ids=lambda law: law.dist.name)
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(3, 2),
+        stats.laplace(),
+        stats.uniform(),
+        stats.expon(),
+        stats.gumbel_r(),
+        stats.skewnorm(3),
+    ],
+    ids=lambda law: law.dist.name,
+)
 def test_two_sided_rows_with_variable_limits(law, level, cuts):
     low, high, draws = cp.Variable(2), cp.Variable(2), cc.Random([law, law])
     holds = cc.prob(low <= draws, draws <= high) >= level
@@ -199,9 +226,13 @@ def test_cattle_feed(solver):
 @pytest.mark.parametrize(
     "row",
     [
-        lambda a, x: a @ x, lambda a, x: x @ a, lambda a, x: cp.sum(cp.multiply(a, x)),
-        lambda a, x: (a[::-1] + 1) @ x[::-1] - cp.sum(x), lambda a, x: a[0] * x[0] + x[1] * a[1],
-        lambda a, x: (cp.vstack([a, 2 * a]) @ x)[1] / 2, lambda a, x: cp.sum(a[0] * x) + (a[1] - a[0]) * x[1],
+        lambda a, x: a @ x,
+        lambda a, x: x @ a,
+        lambda a, x: cp.sum(cp.multiply(a, x)),
+        lambda a, x: (a[::-1] + 1) @ x[::-1] - cp.sum(x),
+        lambda a, x: a[0] * x[0] + x[1] * a[1],
+        lambda a, x: (cp.vstack([a, 2 * a]) @ x)[1] / 2,
+        lambda a, x: cp.sum(a[0] * x) + (a[1] - a[0]) * x[1],
         lambda a, x: cp.trace(x[:, None] @ a[None, :]),
     ],
 )

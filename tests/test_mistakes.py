@@ -78,7 +78,7 @@ def test_an_upper_limit_shows_the_form_to_write():
             "sum",
         ),
         (lambda x: [x + np.nan >= normal(2)], ValueError, "NaN"),
-        (lambda x: [x[0] >= normal() + normal(1200)], cc.UnsupportedEventError, "1,000"),
+        (lambda x: [x[0] >= normal() + normal(1200)], cc.UnsupportedEventError, "500"),
     ],
 )
 def test_bad_events_leave_everything_as_it_was(rows, error, words):

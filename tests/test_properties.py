@@ -25,7 +25,9 @@ class Model:
     def solve(self, level=None, order=slice(None), scale=1.0, **options):
         x = cp.Variable(self.cost.size, nonneg=True)
         draws = cp.multiply(scale, cc.Random(np.array(self.laws)[order]))
-        holds = cc.prob(cp.multiply(scale, self.matrix[order] @ x) >= draws) >= (level or self.level)
+        holds = cc.prob(cp.multiply(scale, self.matrix[order] @ x) >= draws) >= (
+            level or self.level
+        )
         objective = self.cost @ x + (self.curvature * cp.sum_squares(x) if self.curvature else 0)
         return cc.solve(cp.Problem(cp.Minimize(objective), [holds]), **options), x.value
 
@@ -52,7 +54,9 @@ def test_the_point_meets_the_level_and_the_bounds_enclose_slsqp(seed, cuts):
     expected = slsqp_optimum(
         lambda x: model.cost @ x + model.curvature * x @ x,
         lambda x: np.log1p(-np.minimum(risks(x), 1 - 1e-16)).sum(),
-        model.level, 1.01 * x + 0.01, [(0, None)] * x.size,
+        model.level,
+        1.01 * x + 0.01,
+        [(0, None)] * x.size,
     )
     assert_certified(result, expected, known_to=1e-7)
 

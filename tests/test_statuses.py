@@ -191,7 +191,7 @@ def test_parameters_in_bounds_and_outside_dpp_are_followed():
 
 
 def test_a_small_change_reuses_the_basis():
-    model = models.covering(60)
+    model = models.transport(60)
     shift = cp.Parameter(value=0.0)
     demand = cc.Random(stats.norm(model.mean, model.deviation)) + shift
     problem = methods.chance_problem(model, demand)[1]
@@ -199,7 +199,7 @@ def test_a_small_change_reuses_the_basis():
     shift.value = 0.05
     second, cold = cc.solve(problem), cc.solve(problem, warm_start=False)
     assert second.value == pytest.approx(cold.value, rel=1e-6)
-    assert second.history[0].iterations < first.history[0].iterations / 2
+    assert second.history[0].iterations < first.history[0].iterations / 5
     assert second.rounds < first.rounds
 
 

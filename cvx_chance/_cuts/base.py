@@ -50,6 +50,8 @@ class Curvature:
 
     columns: Ints
     centre: Floats
+    #: How fast the shares fall when all the columns rise together.
+    fall: float
     hessian: Floats
 
 
@@ -100,8 +102,9 @@ class Cutter:
         risk = -np.expm1(-budget.unit)
         near, far = (law.rough_floors(r) for r in (risk, risk / np.e))
         self.shift = np.where(np.isfinite(near), np.maximum(near, floors), floors)
-        # Solvers cannot resolve a spread much smaller than the values beside it.
-        spread = np.fmax(np.where(np.isfinite(far), far - self.shift, 0.0), 1e-5 * abs(self.shift))
+        # Solvers cannot resolve a spread much smaller than the values and the range beside it.
+        least = np.maximum(1e-5 * abs(self.shift), (self.shift - floors) / 8)
+        spread = np.fmax(np.where(np.isfinite(far), far - self.shift, 0.0), least)
         self.spread = np.where(spread > 0, spread, 1.0)
         # The bound is never met, so that the cuts alone carry the level's price.
         self.columns = budget.pool.columns(law.size, (floors - self.shift) / self.spread - 1)

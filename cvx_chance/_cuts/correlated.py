@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.normal import Integrated
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Curvature, Cut, Cutter, sound_entries
+from .base import Budget, Curvature, Cut, Cutter, sound_entries
 
 
 class Planes(Cutter):
@@ -23,25 +23,18 @@ class Planes(Cutter):
     def refine(self, y: Floats, v: Floats) -> list[Cut]:
         y = np.minimum(y, self._law.mean + 40 * self._law.deviation)
         # Where the probability is too small to integrate well, a cut nearer the set serves better.
-        while self._law.load(y) > self._budget.total + 1.5 and not np.allclose(y, self._centre):
+        while self._law.load(y) > self._budget.total + 1.5 and not self._at_centre(y):
             y = (y + self._centre) / 2
-        if self._law.load(y) / self._budget.unit - v[self.shares[0]] <= NEGLIGIBLE:
-            self._move_to(y)
-            return []
-        return self._touch(y)
+        # The bound needs the cut at Newton's point even where the master already respects it.
+        return [] if self._at_centre(y) else self._touch(y)
 
     def curvature(self) -> Curvature:
-        return Curvature(self.columns, (self._centre - self.shift) / self.spread, self._hessian)
+        return self._curvature
 
-    def _move_to(self, y: Floats) -> None:
-        hessian = self._law.integral(y).hessian * np.outer(self.spread, self.spread)
-        # Sampling noise can leave a direction flat or bent the wrong way.
-        values, axes = np.linalg.eigh(hessian / self._budget.unit)
-        least = 1e-3 * max(values.mean(), 1e-3 / y.size)
-        self._centre, self._hessian = y, (axes * np.maximum(values, least)) @ axes.T
+    def _at_centre(self, y: Floats) -> bool:
+        return bool((abs(y - self._centre) <= 1e-9 * self.spread).all())
 
     def _touch(self, y: Floats) -> list[Cut]:
-        self._move_to(y)
         integral, unit = self._law.integral(y), self._budget.unit
         fall = -integral.gradient
         entries, at_least = sound_entries(
@@ -49,6 +42,12 @@ class Planes(Cutter):
             (self._floors - self.shift) / self.spread,
             (integral.load + fall @ (y - self.shift)) / unit,
         )
+        # Sampling noise can leave a direction flat or bent the wrong way.
+        values, axes = np.linalg.eigh(integral.hessian * np.outer(self.spread, self.spread) / unit)
+        hessian = (axes * np.maximum(values, 1e-3 * max(values.mean(), 1e-3 / y.size))) @ axes.T
+        centre = (y - self.shift) / self.spread
+        self._centre = y
+        self._curvature = Curvature(self.columns, centre, max(entries.sum(), 1e-3), hessian)
         self._budget.pool.add(
             np.append(self.columns, self.shares),
             np.append(entries, 1.0),

@@ -75,7 +75,6 @@ class Event:
         self.shift, self.spread = self._gather("shift"), self._gather("spread")
 
         shares = np.concatenate([cutter.shares for cutter, _ in self._cutters])
-        self._budget_row = len(pool) if shares.size else None
         if shares.size:
             pool.add(shares, -1.0, -self.budget.parts, rate=1 / (level * self.budget.unit))
         self._fresh: list[Cut] = []
@@ -92,11 +91,6 @@ class Event:
     def finite(self, y: Floats, v: Floats) -> Floats:
         """The sides, with the master's own value for any whose row left its domain."""
         return np.where(np.isfinite(y), y, self.shift + self.spread * v[self.columns])
-
-    def share_price(self, cut_prices: Floats | None) -> float:
-        """What one more equal share of the budget is worth."""
-        unknown = cut_prices is None or self._budget_row is None
-        return np.nan if unknown else float(cut_prices[self._budget_row])  # type: ignore[index]
 
     def level_price(self, cut_prices: Floats) -> float:
         """How fast the optimum rises with the level, through the budget and the floors."""

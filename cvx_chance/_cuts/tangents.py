@@ -27,6 +27,7 @@ class Tangents(Cutter):
     def start(self, earlier: tuple[Ints, Floats] | None) -> list[Cut]:
         every = np.arange(len(self._tails))
         shares = _SEED_SHARES[self._budget.parts > _SEED_SHARES]
+        shares = shares if earlier is None else shares[::2]
         sides = np.tile(every, shares.size)
         seeds = self._tails.guess(-np.expm1(-self._budget.unit * shares.repeat(every.size)), sides)
         # The tangent at the floor, with the budget, keeps the row above the floor.
@@ -47,15 +48,13 @@ class Tangents(Cutter):
         if not missed.max() > NEGLIGIBLE:
             return []
         # A row that is modelled well now will move when the others do, so it is cut too.
-        sides = np.flatnonzero(share > 0.1 * missed.mean())
+        typical = min(missed.mean(), 0.5)
+        sides = np.flatnonzero(share > 0.1 * typical)
         y, share, fall, missed = y[sides], share[sides], fall[sides], missed[sides]
         with np.errstate(divide="ignore", invalid="ignore"):
             # The share falls about exponentially over this length, and the nearest tangents touch
             # about this many lengths away.
-            length, reach = (
-                share / fall,
-                np.sqrt(2 * np.maximum(missed / share, np.median(missed / share))),
-            )
+            length, reach = share / fall, np.sqrt(2 * np.maximum(missed / share, typical))
             # Past the last tangent the model charges nothing, so the next ones reach further out.
             steps = np.where(reach > 1.4, _FAR[:, None], np.outer(_FAN, reach))
             points = y + np.where(steps == 0, 0.0, steps * length)

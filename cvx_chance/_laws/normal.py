@@ -7,7 +7,7 @@ from .._types import Floats, Ints
 from .base import Law, as_risk
 from .integrator import Integral, Integrator, most_points
 
-MOST_SIDES = 1000
+MOST_SIDES = 500
 _FEWEST_POINTS = 2048
 
 
@@ -103,7 +103,7 @@ class Integrated(Correlated):
         self._last = y.copy(), plain
         # Room for this set's error and for that of the fresh set which checks the answer.
         relative = plain.error / plain.load if plain.load > 0 else 0.0
-        self._caution = max(1.7 * relative, min(1.3 * self._caution, 1.2 * self._tolerance))
+        self._caution = max(1.9 * relative, min(1.3 * self._caution, 1.2 * self._tolerance))
 
     def _equal_shares(self, level: float) -> Floats:
         rough = Integrator(self.correlation, 256, self._rng)

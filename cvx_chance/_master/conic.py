@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._types import Floats, Ints
+from .highs import Highs
 from .program import Effort, Program, Reply
 
 # The defaults of these solvers are too loose to close a gap of 1e-6.
@@ -15,7 +16,7 @@ _ACCURACY: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
     cp.ECOS: {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 200},
     cp.HIGHS: {"qp_regularization_value": 1e-12, "qp_iteration_limit": 20_000},
-    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000},
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
 }
 _REMOTE = 1e6
@@ -36,9 +37,20 @@ class Conic:
         if program.integer.any():
             return self.attempt(program, effort)
         reply = self._without_remote_limits(program, effort) or self.attempt(program, effort)
-        if reply.status == cp.INFEASIBLE and program.c.any():
-            # Large costs alone can bring this verdict about.
-            plain = self.attempt(program.without_objective(), effort)
+        if reply.status == cp.SOLVER_ERROR and self.name in _ACCURACY:
+            reply = self.attempt(program, effort, strict=False)
+        if reply.status == cp.UNBOUNDED:
+            # A remote optimum can look like none; directions are free of that trouble with scale.
+            rays = program.recession()
+            ray = self.attempt(rays, effort).x
+            flat = ray is not None and rays.objective(ray) > -1e-8 * abs(rays.c[rays.c != 0]).min(
+                initial=1
+            )
+            return Reply(cp.SOLVER_ERROR) if flat else reply
+        if reply.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            # Large numbers alone can bring this verdict about, so ask again in a plainer way.
+            ask = self.attempt if program.cones.curved else Highs({}, False).solve
+            plain = ask(program.without_objective(), effort)
             return Reply(cp.SOLVER_ERROR) if plain.status == cp.OPTIMAL else reply
         if reply.x is None or reply.duals is None or reply.status == cp.USER_LIMIT:
             return reply
@@ -71,7 +83,7 @@ class Conic:
             return None
         return reply if abs(x - np.clip(x, program.lower, program.upper)).max() < 1e-6 else None
 
-    def attempt(self, program: Program, effort: Effort) -> Reply:
+    def attempt(self, program: Program, effort: Effort, strict: bool = True) -> Reply:
         """Call the solver once."""
         x = _variable(program)
         value = program.c @ x + program.offset
@@ -84,7 +96,7 @@ class Conic:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # accuracy is judged by the master
-                problem.solve(solver=self._solver, **self._settings(program, effort))
+                problem.solve(solver=self._solver, **self._settings(program, effort, strict))
         except cp.SolverError as error:
             self.complaint = str(error)
             return Reply(cp.SOLVER_ERROR)
@@ -113,10 +125,9 @@ class Conic:
             bound = program.objective(point) - gap * size
         return Reply(status, point, bound=bound, iterations=iterations)
 
-    def _settings(self, program: Program, effort: Effort) -> dict[str, Any]:
-        settings = dict(_ACCURACY.get(self.name, {}))
-        if "eps" in self._options:  # SCS's shorthand for both tolerances
-            settings = {}
+    def _settings(self, program: Program, effort: Effort, strict: bool) -> dict[str, Any]:
+        strict &= "eps" not in self._options  # SCS's shorthand for both tolerances
+        settings = dict(_ACCURACY.get(self.name, {})) if strict else {}
         if self.name in _TIME_OPTION and np.isfinite(effort.seconds):
             settings[_TIME_OPTION[self.name]] = effort.seconds
         gap, seconds = effort.relative_gap, min(effort.seconds, 1e9)

@@ -62,7 +62,7 @@ class Master:
         options: dict[str, Any],
         warm_start: bool,
     ):
-        self._model, self._pool, self._spreads = model, pool, links.factor
+        self._model, self._pool, self._links = model, pool, links
         self._kept = np.setdiff1d(np.arange(model.c.size), links.columns, assume_unique=True)
         self._program = self._assemble(links)
         self.has_integers = bool(self._program.integer.any())
@@ -86,18 +86,18 @@ class Master:
         integer: bool = False,
         fix: Answer | None = None,
         cover: tuple[Ints, Floats] | None = None,
-        curvature: Sequence[tuple[float, Curvature]] = (),
+        curvature: tuple[Sequence[Curvature], Answer] | None = None,
     ) -> Answer:
         """Solve with each random row held above its side by a margin.
 
         Integers are relaxed unless ``integer`` is set or they are fixed at an earlier answer.
-        ``cover`` raises the lower bounds of pool columns, and ``curvature`` adds priced quadratic
-        terms. With any of the last three the bound is not one on the whole problem.
+        ``cover`` raises the lower bounds of pool columns, and ``curvature`` adds quadratic terms
+        at an answer's prices. With any of the last three the bound is not one on the whole problem.
         """
         program = self._current(margins, integer, fix, cover)
         effort = replace(effort, absolute_gap=effort.absolute_gap / self._unit)
         if curvature:
-            program = self._bent(program, curvature)
+            program = self._bent(program, *curvature)
             return self._check(program, Conic(cp.CLARABEL, {}).attempt(program, effort), margins)
         tried = self._integer if integer and self.has_integers else self._continuous
         answers = []
@@ -225,13 +225,20 @@ class Master:
             integer=program.integer & integer,
         )
 
-    def _bent(self, program: Program, curvature: Sequence[tuple[float, Curvature]]) -> Program:
+    def _bent(self, program: Program, models: Sequence[Curvature], priced: Answer) -> Program:
         size = program.c.size
         square = sparse.csr_array((size, size)) if program.P is None else program.P
         c = program.c.copy()
-        for price, model in curvature:
+        for model in models:
+            # At the optimum, the rows' prices are the budget's price times the fall in its shares.
+            rows = np.isin(self._links.source, model.columns)
+            cost = (
+                0.0
+                if priced.row_prices is None
+                else priced.row_prices[rows] @ self._links.factor[rows]
+            )
             # With a slack budget any positive weight keeps the step near the centre.
-            hessian = np.fmax(price / self._unit, 1e-6) * model.hessian
+            hessian = max(cost / model.fall / self._unit, 1e-6) * model.hessian
             columns = self._kept.size + model.columns
             where = (columns.repeat(columns.size), np.tile(columns, columns.size))
             square = square + sparse.csr_array((hessian.ravel(), where), shape=(size, size))
@@ -268,7 +275,7 @@ class Master:
         cut_prices = unit * np.maximum(reply.cut_duals, 0.0)
         row_prices = unit * np.maximum(reply.duals @ self._by_margin, 0.0)
         # Terms that cancel, such as a large mean, do not limit accuracy where the risk has a price.
-        at_stake = 100 * float(row_prices @ self._spreads)
+        at_stake = 100 * float(row_prices @ self._links.factor)
         if at_stake > 1e-7 * answer.magnitude:
             answer = replace(
                 answer,

@@ -122,12 +122,14 @@ class Program:
         duals[signed] = np.maximum(duals[signed], 0.0)
         bend = np.zeros_like(x) if self.P is None else self.P @ x
         left = self.c + bend + duals @ self.A - cut_duals @ self.cuts
-        sizes = 1 + abs(self.c) + abs(bend) + abs(duals) @ abs(self.A) + cut_duals @ abs(self.cuts)
-        reach = 3 * (1 + abs(x))
+        sizes = abs(self.c) + abs(bend) + abs(duals) @ abs(self.A) + cut_duals @ abs(self.cuts)
 
         def charges(left: Floats) -> Floats:
+            # Nothing holds back a column whose terms are all too small for the solver to balance.
+            reach = 3 * (1 + np.where(abs(left) > 1e-3 * sizes, 10 * abs(x).max(), abs(x)))
             move = np.clip(-np.sign(left) * reach, self.lower - x, self.upper - x)
-            return np.where((abs(move) >= reach) & (abs(left) > 1e-5 * sizes), -np.inf, left * move)
+            void = (abs(move) >= reach) & (abs(left) > 1e-5 * (1 + sizes))
+            return np.where(void, -np.inf, left * move)
 
         charge = charges(left)
         total = charge.sum()
@@ -155,6 +157,21 @@ class Program:
             at_least=self.at_least - self.cuts @ centre,
             lower=self.lower - centre,
             upper=self.upper - centre,
+        )
+
+    def recession(self) -> "Program":
+        """The directions, within a unit box, along which x may go on for ever."""
+        flat = self.A[:0] if self.P is None else self.P[np.unique(self.P.indices)]
+        return replace(
+            self,
+            P=None,
+            offset=0.0,
+            A=sparse.vstack([flat, self.A], format="csr"),
+            b=np.append(np.zeros(flat.shape[0]), np.where(np.isfinite(self.b), 0.0, np.inf)),
+            cones=replace(self.cones, zero=self.cones.zero + flat.shape[0]),
+            at_least=0 * self.at_least,
+            lower=np.where(np.isfinite(self.lower), 0.0, -1.0),
+            upper=np.where(np.isfinite(self.upper), 0.0, 1.0),
         )
 
     def without_objective(self) -> "Program":

@@ -41,8 +41,10 @@ class Segments:
         self._anchor = np.maximum(least, 0.0)
         at = self._anchor[self._curve]
         begin, end = (np.maximum(ends, least[self._curve]) - at for ends in (begin, end))
-        self._lower = np.minimum(begin, 0) - np.minimum(end, 0)
-        self._upper = np.maximum(end, 0) - np.maximum(begin, 0)
+        # Far out in a heavy tail, pieces are so long and flat that they need a unit of their own.
+        self._unit = np.clip(np.where(np.isfinite(self.touch), self.touch, 0.0) / 64, 1.0, 1e9)
+        self._lower = (np.minimum(begin, 0) - np.minimum(end, 0)) / self._unit
+        self._upper = (np.maximum(end, 0) - np.maximum(begin, 0)) / self._unit
         self._height = np.zeros(count)
         np.maximum.at(self._height, self._curve, height - self._slope * at)
 
@@ -56,7 +58,7 @@ class Segments:
     def columns(self, matrix: sparse.csc_array, start: int) -> sparse.csc_array:
         """The columns of the pieces from ``start`` on, in a matrix of the other rows."""
         curve, count = self._curve[start:], self.size - start
-        entries = np.column_stack([np.ones(count), -self._slope[start:]]).ravel()
+        entries = np.column_stack([self._unit, -self._unit * self._slope])[start:].ravel()
         rows = np.column_stack([self._u[curve], self._r[curve]]).ravel()
         shape = (matrix.shape[1], count)
         return matrix @ sparse.csc_array((entries, rows, 2 * np.arange(count + 1)), shape=shape)
@@ -64,6 +66,7 @@ class Segments:
     def point(self, values: Floats) -> Floats:
         """The program's columns, from those that the solver holds."""
         x, moves = np.split(values, [values.size - self.size])
+        moves = moves * self._unit
         x[self._u] += np.bincount(self._curve, moves, self._r.size)
         x[self._r] -= np.bincount(self._curve, self._slope * moves, self._r.size)
         return x

@@ -31,6 +31,7 @@ class Hints:
     layout: list[Any]
     points: list[list[Any]]
     basis: Basis | None
+    depth: float
 
 
 @dataclass
@@ -117,10 +118,11 @@ class Instance:
             options.warm_start,
         )  # fmt: skip
         self.master.start_from(hints.basis if hints else None)
+        self.earlier_depth = hints.depth if hints else 0.0
 
-    def remember(self) -> None:
+    def remember(self, depth: float) -> None:
         points = [event.memory() for event in self.events]
-        self._memory.left = Hints(self._layout, points, self.master.basis())
+        self._memory.left = Hints(self._layout, points, self.master.basis(), depth)
 
     def examine(self, answer: Answer) -> Trial:
         primal, _ = self.master.unpack(answer, duals=False)

@@ -56,13 +56,13 @@ class Loop:
         self.priced: Answer | None = None
         #: Set once a master is unbounded: any feasible point then makes the problem so.
         self._unbounded: str | None = None
-        self._margins = Margins(instance.spreads)
+        self.margins = Margins(instance.spreads, instance.earlier_depth)
         self._stage = RELAXED if self._master.has_integers else CONTINUOUS
         self._integers: Answer | None = None
         self._last: Trial | None = None
         self._restarts = self._unsound = self._idle = self._cuts_at_integer = 0
         self._progress = np.full(3, np.inf)
-        self._model_gap = np.inf
+        self._newton_gaps = np.full(2, np.inf)
 
     def run(self) -> Stop:
         stop = None
@@ -123,27 +123,28 @@ class Loop:
         none = 0 * self._instance.spreads
         if self._stage in (CONTINUOUS, FIXED):
             # The paper's master has no margin; its feasible points come from a second solve.
-            depth = 0.0 if self._options.cuts == "ray" else self._margins.depth
-            margins = self._margins.at(depth)
+            depth = 0.0 if self._options.cuts == "ray" else self.margins.depth
+            margins = self.margins.at(depth)
             if margins.any():
                 answer = self._solve(margins)
                 if answer.admissible:
                     return answer, margins
-                self._margins.retreat(depth)
+                self.margins.retreat(depth)
         return self._solve(none), none
 
     def _cut(self, answer: Answer, margins: Floats) -> Trial:
         """Test and cut at the master's point, or at a better one that the laws' curvature gives."""
         answers = [answer]
-        prices = (self.priced or answer).cut_prices
-        models = [(e.share_price(prices), m) for e in self._instance.events for m in e.curvatures()]
+        models = [model for event in self._instance.events for model in event.curvatures()]
         if models and self._stage != INTEGER:
-            steady = self._solve(margins, curvature=models)
+            steady = self._solve(margins, curvature=(models, self.priced or answer))
             if steady.admissible:
-                # The master's own point is cut too whenever Newton's points stop closing in.
-                gap, before = steady.value - answer.value, self._model_gap
-                answers = [steady] if gap < 0.7 * before else [answer, steady]
-                self._model_gap = gap
+                # The master's own point is cut too when Newton's points stop closing in.
+                moved = abs(steady.value - (self._last.answer.value if self._last else np.inf))
+                gaps = np.array([steady.value - answer.value, moved])
+                tolerance = self.bracket.tolerance(steady.value, steady.magnitude)
+                closing = (gaps < 0.7 * self._newton_gaps) & (gaps > [0.0, 1e-3 * tolerance])
+                answers, self._newton_gaps = [steady] if closing.any() else [answer, steady], gaps
         for each in answers:
             trial = self._instance.examine(each)
             if self._stage != RELAXED:
@@ -156,11 +157,11 @@ class Loop:
     def _offer(self, trial: Trial) -> None:
         if self._unbounded:
             trial = replace(trial, value=0.0)
-        self.bracket.offer(trial, safe=not self._margins.at_risk(trial).any())
+        self.bracket.offer(trial, safe=not self.margins.at_risk(trial).any())
 
     def _advance(self, answer: Answer, trial: Trial, cuts: int, lower: float) -> Stop | None:
         """Decide what the next round does, or that there is none."""
-        bracket, margins = self.bracket, self._margins
+        bracket, margins = self.bracket, self.margins
         tolerance = bracket.tolerance(answer.value, answer.magnitude)
         fresh = len(self._instance.pool) > cuts
         if self._stage == RELAXED:
@@ -218,7 +219,7 @@ class Loop:
             return Stop(cp.OPTIMAL)
         if self._options.solver is None and self._master.switch_solver():
             self._idle = self._unsound = 0
-            self._margins.renew()
+            self.margins.renew()
             return None
         return _STALLED
 
@@ -288,7 +289,7 @@ class Loop:
         return True
 
     def _seek(self, trial: Trial, solve: Callable[..., Answer], tries: int) -> None:
-        for found in seek_feasible(self._instance, self._margins, trial, solve, tries):
+        for found in seek_feasible(self._instance, self.margins, trial, solve, tries):
             self._offer(found)
 
     def _salvage(self, stop: Stop) -> Stop:

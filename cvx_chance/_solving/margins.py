@@ -16,10 +16,10 @@ _LAST_DIGITS = 1e-14
 
 
 class Margins:
-    def __init__(self, spreads: Floats):
+    def __init__(self, spreads: Floats, depth: float = 0.0):
         self._spreads = spreads
         #: The margin of the smooth rows, in spreads, and the range it is kept in.
-        self.depth, self._least, self._most = 0.0, 0.0, 0.05
+        self.depth, self._least, self._most = depth, 0.0, 0.05
         #: For rows with atoms, just enough to undo round-off.
         self._nudges = np.zeros(spreads.size)
         self._nudges_left = _MOST_NUDGES

@@ -29,7 +29,7 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
         instance = Instance(problem, options, memory)
         loop = Loop(instance, options, began)
         stop = loop.run()
-        instance.remember()
+        instance.remember(loop.margins.depth)
         best, (lower, upper), gap = loop.bracket.best, loop.bounds(), loop.bracket.gap
         value, duals, estimates = None, {}, []
         if best is not None:

@@ -83,9 +83,9 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     return result
 
 
-def solve_method(problem: cp.Problem, **options: Any) -> float | None:
+def solve_method(problem: cp.Problem, solver: Any = None, **options: Any) -> float | None:
     """What ``problem.solve(method="chance")`` calls."""
-    return solve(problem, **options).value
+    return solve(problem, solver=solver, **options).value
 
 
 def solve_quietly(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
