@@ -193,7 +193,7 @@ def test_two_sided_rows_with_variable_limits(law, level, cuts):
 @pytest.mark.parametrize("law", [stats.logistic(), stats.t(4)])
 def test_two_sided_rows_with_constant_limits(law):
     y, noise = cp.Variable(3), cc.Random([law] * 3)
-    holds = cc.prob(-5 <= y + noise, y + noise <= 6) >= 0.9
+    holds = cc.prob(y + noise >= -5, y + noise <= 6) >= 0.9
     expected = optimize.brentq(lambda t: (law.cdf(6 - t) - law.cdf(-5 - t)) ** 3 - 0.9, 0.5, 6)
     assert_certified(cc.solve(cp.Problem(cp.Maximize(cp.sum(y)), [holds])), 3 * expected)
 

@@ -57,6 +57,28 @@ def test_units_do_not_matter_to_a_quadratic(unit, solver, cuts):
     assert result.value == pytest.approx(2 * (unit * stats.norm(5).ppf(0.9)) ** 2, rel=1e-6, abs=0)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_units_do_not_matter_to_cones(unit, solver, cuts):
+    solver, x = None if solver == "HIGHS" else solver, cp.Variable(2)
+    root = np.sqrt(unit)
+    holds = cc.prob(cp.sqrt(x) >= cc.Random(stats.norm([5 * root] * 2, root))) >= 0.81
+    problem = cp.Problem(cp.Minimize(cp.sum(x) / unit), [cp.sum_squares(x) <= 1e4 * unit**2, holds])
+    assert_certified(cc.solve(problem, solver=solver, cuts=cuts), 2 * stats.norm(5).ppf(0.9) ** 2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+@pytest.mark.parametrize(
+    "utility", [cp.log, cp.sqrt, lambda x: -cp.inv_pos(x), lambda x: cp.power(x, 0.3, approx=False)]
+)
+def test_units_do_not_matter_to_a_concave_objective(utility, unit, solver, cuts):
+    x = cp.Variable(2)
+    holds = cc.prob(x <= cc.Random(stats.norm([5 * unit] * 2, unit))) >= 0.81
+    best = utility(cp.Constant(unit * stats.norm(5).isf(0.9))).value
+    problem = cp.Problem(cp.Maximize(cp.sum(utility(x)) / abs(best)), [holds])
+    result = cc.solve(problem, solver=solver if solver == "CLARABEL" else None, cuts=cuts)
+    assert_certified(result, 2 * np.sign(best))
+
+
 @pytest.mark.parametrize("offset", [0, 3e6])
 def test_a_mean_a_million_deviations_from_zero(offset, solver, cuts):
     x, laws = cp.Variable(2), [stats.norm(1e6), stats.norm(1e6)]

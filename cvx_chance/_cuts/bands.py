@@ -40,8 +40,7 @@ class Bands(Cutter):
         if cut.any():
             length = np.divide(risk, density, out=np.zeros_like(risk), where=density > 0)
             steps = (
-                _FAN.T[:, :, None]
-                * (length[:, cut] * np.sqrt(missed / share.clip(1e-300))[cut])[:, None]
+                _FAN.T[:, :, None] * (length[:, cut] * np.sqrt(missed[cut] / share[cut]))[:, None]
             )
             self._touch(np.tile(sides[:, cut], len(_FAN)), (y[:, None, cut] + steps).reshape(2, -1))
         return []

@@ -121,7 +121,9 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
                 f"parameters, as in Random(stats.{distribution.name}(...))."
             )
         distribution = distribution()
-    distribution = as_frozen(distribution)
+    if built_in := _as_built_in(distribution):
+        loc, scale = np.broadcast_arrays(*(np.array(p, float) for p in built_in[1:]))
+        return loc.shape, Parametric(built_in[0], [], loc.ravel("F"), scale.ravel("F"))
     generator = getattr(distribution, "dist", None)
     if isinstance(generator, stats.rv_continuous | stats.rv_discrete):
         if generator.name == "poisson_binom":  # its one parameter is itself a vector
@@ -150,15 +152,17 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
     )
 
 
-def as_frozen(distribution: Any) -> Any:
-    """A normal of SciPy's newer API as the frozen equal, which can be grouped and summed."""
+def _as_built_in(distribution: Any) -> tuple[Any, Any, Any] | None:
+    """A family, location and scale for objects of the newer API, so they can be grouped or summed."""
     if isinstance(distribution, stats.Normal):
-        return stats.norm(distribution.mu, distribution.sigma)
+        return stats.norm, distribution.mu, distribution.sigma
+    if isinstance(distribution, stats.Uniform):
+        return stats.uniform, distribution.a, distribution.b - distribution.a
     if type(distribution).__name__ == "ShiftedScaledDistribution" and isinstance(
         getattr(distribution, "_dist", None), stats.Normal
     ):
-        return stats.norm(distribution.mean(), distribution.standard_deviation())
-    return distribution
+        return stats.norm, distribution.mean(), distribution.standard_deviation()
+    return None
 
 
 def parameters(frozen: Any) -> list[Any]:

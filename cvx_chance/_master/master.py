@@ -69,9 +69,8 @@ class Master:
         self._continuous, self._integer = engines.choose(self._program, solver, options, warm_start)
         #: The solver that last took the master.
         self.solver_name = (self._integer or self._continuous)[0].name
-        # A cost that is small in the user's units and in ours, for an optimum of zero.
-        costs = abs(self._program.c[self._program.c != 0])
-        self.least_cost = max(min(self._unit, 1.0), self._unit * costs.min(initial=1.0))
+        #: A cost that is small in the user's units and in ours, for an optimum of zero.
+        self.least_cost = min(self._unit, 1.0)
 
     @property
     def complaint(self) -> str:
@@ -146,7 +145,7 @@ class Master:
         x[self._kept] = (answer.x * self._columns)[: self._kept.size]
         if answer.duals is None or not duals:
             return self._model.unpack(x)
-        return self._model.unpack(x, answer.duals * self._rows * self._unit)
+        return self._model.unpack(x, answer.duals @ self._outer @ self._inner * self._unit)
 
     def basis(self) -> Basis | None:
         engine = self._continuous[0]
@@ -175,13 +174,11 @@ class Master:
         b = model.b - linked @ links.constant
 
         pinned = np.append(model.integer[kept], np.ones(pool.lower.size, dtype=bool))
-        finite = np.where(np.isfinite(b), b, 0.0)
-        self._rows, self._columns = rows, columns = equilibrate(
-            matrix, finite, cones.blocks(), pinned
-        )
-        matrix.data *= np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-        linked.data *= rows[linked.indices]
-        self._by_margin = linked
+        outer, inner, columns = equilibrate(matrix, b, cones, pinned)
+        self._outer, self._inner, self._columns = outer, inner, columns
+        matrix.data *= columns[matrix.indices]
+        #: How each row's limit falls with each random row's margin.
+        self._by_margin = sparse.csc_array(outer @ linked)
 
         c = np.append(model.c[kept], np.zeros(pool.lower.size)) * columns
         square = None
@@ -194,8 +191,8 @@ class Master:
             P=None if square is None else square / self._unit,
             c=c / self._unit,
             offset=model.offset / self._unit,
-            A=matrix,
-            b=b * rows,
+            A=sparse.csr_array(outer @ (inner @ matrix)),
+            b=outer @ (inner @ b),
             cones=cones,
             cuts=sparse.csr_array((0, c.size)),
             at_least=np.zeros(0),

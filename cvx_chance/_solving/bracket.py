@@ -42,9 +42,9 @@ class Bracket:
         floor = min(self._gap, _NOISE) * max(magnitude, 10 * self._least_cost)
         return max(self._gap * abs(value), floor)
 
-    def effort_gaps(self) -> tuple[float, float]:
-        """The relative and absolute gaps for an integer solve, which leave room for ours."""
-        return self._gap / 2, self.tolerance(0.0, 0.0) / 2
+    def effort_gaps(self, loosest: float = 0.0) -> tuple[float, float]:
+        """The relative and absolute gaps for a master solve, which leave room for ours."""
+        return max(self._gap / 2, loosest), self.tolerance(0.0, 0.0) / 2
 
     def raise_lower(self, answer: Answer) -> None:
         self.lower = max(self.lower, answer.bound)

@@ -26,6 +26,7 @@ from .options import Options
 
 MOST_ROUNDS = 2000
 _MOST_RESTARTS = 4
+_ROUGH_GAP = 1e-3
 _MOST_UNSOUND = 8  # answers that gave neither a point nor a bound
 CONTINUOUS, RELAXED, INTEGER, FIXED = "continuous", "relaxed", "integer", "fixed"
 
@@ -59,6 +60,8 @@ class Loop:
         self.margins = Margins(instance.spreads, instance.earlier_depth)
         self._stage = RELAXED if self._master.has_integers else CONTINUOUS
         self._integers: Answer | None = None
+        #: Whether the last integer master was solved only roughly.
+        self._rough = False
         self._last: Trial | None = None
         self._restarts = self._unsound = self._idle = self._cuts_at_integer = 0
         self._progress = np.full(3, np.inf)
@@ -75,6 +78,7 @@ class Loop:
         if self.bracket.best and self._stage != CONTINUOUS and self._instance.pool.doubt.any():
             # An integer master has no multipliers to widen its bound by, so it is solved again.
             self._instance.pool.loosen()
+            self._rough = False
             widened = self._master.solve(self._effort(), 0 * self._instance.spreads, integer=True)
             self.bracket.sure_lower = max(self.bracket.sure_lower, widened.sure_bound)
         return stop
@@ -97,10 +101,17 @@ class Loop:
         return None
 
     def _effort(self) -> Effort:
-        return Effort(max(self._deadline - time.perf_counter(), 1e-3), *self.bracket.effort_gaps())
+        gaps = self.bracket.effort_gaps(
+            _ROUGH_GAP if self._rough and self._stage == INTEGER else 0.0
+        )
+        return Effort(max(self._deadline - time.perf_counter(), 1e-3), *gaps)
 
     def _round(self) -> Stop | None:
         stage, before = self._stage, (len(self._instance.pool), self.bracket.lower)
+        if stage == INTEGER:
+            # Until there is a point, a rough solve shows just as well where cuts are needed.
+            found = self.bracket.best or self.bracket.second
+            self._rough = bool(self._instance.spreads.any() and not found)
         answer, margins = self._solve_master()
         if stage != FIXED:
             self.bracket.raise_lower(answer)
@@ -177,7 +188,7 @@ class Loop:
             return stop
         if self._stage == INTEGER:
             repeated = self._integers is not None and np.all(self._integers.x == answer.x)
-            if repeated or self._is_idle(trial):
+            if (repeated and not self._rough) or self._is_idle(trial):
                 return _STALLED
             self._stage, self._integers, self._cuts_at_integer = FIXED, answer, cuts
             margins.renew()
@@ -226,7 +237,7 @@ class Loop:
     def _free_integers(self) -> Stop | None:
         self.bracket.settle()
         self._stage = INTEGER
-        same_master = len(self._instance.pool) == self._cuts_at_integer
+        same_master = len(self._instance.pool) == self._cuts_at_integer and not self._rough
         return self._finished() or (_STALLED if same_master else None)
 
     def _without_point(self, answer: Answer) -> Stop | None:
