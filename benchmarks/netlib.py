@@ -4,7 +4,7 @@ python -m benchmarks.netlib FOLDER [--variants]
 
 FOLDER holds .mps or .mps.gz files. Each one-sided row whose limit b is not zero gets an independent
 normal limit with mean b and deviation 0.01 |b|, and those rows hold together with probability 0.9.
---variants tries other distributions and levels, on HiGHS and on Clarabel, whose bounds must overlap.
+--variants tries other distributions and levels, on HiGHS and Clarabel, whose bounds must overlap.
 """
 
 import argparse

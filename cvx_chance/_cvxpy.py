@@ -148,7 +148,7 @@ class _ConeForm(ConicSolver):
     def invert(self, solution: tuple[Floats, Floats | None], inverse_data: Any) -> Solution:
         x, y = solution
         rows = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = {} if y is None else get_dual_values(y, extract_dual_value, rows)
+        duals = None if y is None else get_dual_values(y, extract_dual_value, rows)
         return Solution(cp.OPTIMAL, 0.0, {inverse_data[self.VAR_ID]: x}, duals, {})
 
 

@@ -98,4 +98,5 @@ def test_a_limit_is_reported():
     with pytest.warns(cc.ChanceWarning):
         result = cc.solve(problem, max_rounds=1)
     assert result.status == cp.USER_LIMIT
-    assert result.lower_bound <= 0.26 < 0.27 <= result.upper_bound or result.lower_bound > 0.25
+    best = optimize.minimize_scalar(lambda t: -stats.norm.cdf([t, -t / 2]).prod(), (0, 1)).fun
+    assert 0 < result.lower_bound < -best < result.upper_bound

@@ -1,6 +1,7 @@
 """Seeded random models with independent continuous rows."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
@@ -71,4 +72,4 @@ def test_rescaling_and_permuting_rows_changes_nothing(seed):
 
 def test_cost_rises_with_the_level(seed):
     results = [random_model(seed).solve(level)[0] for level in (0.7, 0.9, 0.901, 0.999)]
-    assert all(a.upper_bound < b.lower_bound for a, b in zip(results, results[1:], strict=False))
+    assert all(a.upper_bound < b.lower_bound for a, b in pairwise(results))

@@ -89,7 +89,7 @@ class Event:
         return sum(law.load(y[s]) for law, s in zip(self.laws, self.joint.spans, strict=True))
 
     def finite(self, y: Floats, v: Floats) -> Floats:
-        """The sides, with the master's own value outside a row's domain, and far off for no limit."""
+        """The sides, with the master's value outside a row's domain, and far off for no limit."""
         own = self.shift + self.spread * (v[self.columns] + 100 * (y == np.inf))
         return np.where(np.isfinite(y), y, own)
 

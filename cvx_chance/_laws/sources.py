@@ -153,7 +153,7 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
 
 
 def _as_built_in(distribution: Any) -> tuple[Any, Any, Any] | None:
-    """A family, location and scale for objects of the newer API, so they can be grouped or summed."""
+    """A family, location and scale for a newer-API object, so that it can be grouped or summed."""
     if isinstance(distribution, stats.Normal):
         return stats.norm, distribution.mu, distribution.sigma
     if isinstance(distribution, stats.Uniform):

@@ -19,7 +19,7 @@ def equilibrate(
 ) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
     """A map of the rows that keeps every cone, and factors for the columns that are not pinned.
 
-    The map comes as ``outer @ inner``. Multiplied out, it would lose its small entries to round-off.
+    The map comes as ``outer @ inner``. Multiplied out, it would lose small entries to round-off.
     """
     b = np.where(np.isfinite(b), b, 0.0)
     count, first = b.size, _rotated_cones(matrix, cones)

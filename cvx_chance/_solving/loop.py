@@ -6,8 +6,7 @@ feasible points and cuts near them.
 """
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -18,30 +17,19 @@ from .._master.master import Answer
 from .._master.program import INFEASIBLE_OR_UNBOUNDED, Effort
 from .._result import Round
 from .._types import Floats
+from . import stops
 from .bracket import Bracket
 from .feasible import seek_feasible
 from .instance import Instance, Trial
 from .margins import Margins
 from .options import Options
+from .progress import Progress
+from .stops import Stop
 
-MOST_ROUNDS = 2000
+_MOST_ROUNDS = 2000
 _MOST_RESTARTS = 4
 _ROUGH_GAP = 1e-3
-_MOST_UNSOUND = 8  # answers that gave neither a point nor a bound
 CONTINUOUS, RELAXED, INTEGER, FIXED = "continuous", "relaxed", "integer", "fixed"
-
-
-@dataclass(frozen=True)
-class Stop:
-    status: str
-    reason: str = ""
-
-
-_STALLED = Stop(
-    cp.SOLVER_ERROR,
-    "The loop stalled: its cuts no longer move the bounds, within the accuracy of the solver. Try "
-    "a larger gap, another solver, or better scaled data.",
-)
 
 
 class Loop:
@@ -63,9 +51,8 @@ class Loop:
         #: Whether the last integer master was solved only roughly.
         self._rough = False
         self._last: Trial | None = None
-        self._restarts = self._unsound = self._idle = self._cuts_at_integer = 0
-        self._progress = np.full(3, np.inf)
-        self._newton_gaps = np.full(2, np.inf)
+        self._restarts = self._cuts_at_integer = 0
+        self._progress = Progress(instance.events, self.bracket)
 
     def run(self) -> Stop:
         stop = None
@@ -92,12 +79,11 @@ class Loop:
         return (lower, upper) if self._instance.sign > 0 else (-upper, -lower)
 
     def _limit(self) -> Stop | None:
-        most = self._options.max_rounds or MOST_ROUNDS
+        most = self._options.max_rounds or _MOST_ROUNDS
         if len(self.history) >= most:
-            return Stop(cp.USER_LIMIT, f"Stopped at max_rounds={most}; raise it to go on.")
+            return stops.at_limit("max_rounds", most)
         if time.perf_counter() >= self._deadline:
-            limit = self._options.time_limit
-            return Stop(cp.USER_LIMIT, f"Stopped at time_limit={limit:g}; raise it to go on.")
+            return stops.at_limit("time_limit", self._options.time_limit)
         return None
 
     def _effort(self) -> Effort:
@@ -151,11 +137,8 @@ class Loop:
             steady = self._solve(margins, curvature=(models, self.priced or answer))
             if steady.admissible:
                 # The master's own point is cut too when Newton's points stop closing in.
-                moved = abs(steady.value - (self._last.answer.value if self._last else np.inf))
-                gaps = np.array([steady.value - answer.value, moved])
-                tolerance = self.bracket.tolerance(steady.value, steady.magnitude)
-                closing = (gaps < 0.7 * self._newton_gaps) & (gaps > [0.0, 1e-3 * tolerance])
-                answers, self._newton_gaps = [steady] if closing.any() else [answer, steady], gaps
+                closing = self._progress.newton_is_closing(answer, steady)
+                answers = [steady] if closing else [answer, steady]
         for each in answers:
             trial = self._instance.examine(each)
             if self._stage != RELAXED:
@@ -183,18 +166,20 @@ class Loop:
         depth = margins.depth
         margins.tune(trial.answer.row_prices, tolerance)
         if self._options.cuts == "ray" and self._stage != INTEGER and not bracket.closed:
-            self._seek(trial, self._solve, tries=1)
+            self._seek(trial, tries=1)
         if stop := self._finished():
             return stop
         if self._stage == INTEGER:
             repeated = self._integers is not None and np.all(self._integers.x == answer.x)
-            if (repeated and not self._rough) or self._is_idle(trial):
-                return _STALLED
+            if (repeated and not self._rough) or self._progress.has_stopped(trial):
+                return stops.STALLED
             self._stage, self._integers, self._cuts_at_integer = FIXED, answer, cuts
             margins.renew()
             return None
         moved = margins.nudge(trial) or fresh or not 0.7 * depth <= margins.depth <= 1.4 * depth
-        moving = (moved or (not trial.feasible and margins.deepen())) and not self._is_idle(trial)
+        moving = (
+            moved or (not trial.feasible and margins.deepen())
+        ) and not self._progress.has_stopped(trial)
         if self._stage == FIXED:
             exhausted = answer.bound >= bracket.upper - tolerance / 2
             return None if moving and not exhausted else self._free_integers()
@@ -204,41 +189,23 @@ class Loop:
         if self._unbounded and (self.bracket.best or self.bracket.second):
             self.bracket.reopen()
             return Stop(self._unbounded, "The objective improves without limit at feasible points.")
-        return Stop(cp.OPTIMAL) if self.bracket.closed else None
-
-    def _is_idle(self, trial: Trial) -> bool:
-        """Whether neither bound nor the excess risk has improved for a long while."""
-        excess = sum(
-            max(load / event.budget.total - 1, 0.0)
-            for load, event in zip(trial.loads, self._instance.events, strict=True)
-        )
-        now = np.array([-self.bracket.lower, self.bracket.upper, excess])
-        least = np.full(
-            3, 1e-3 * self.bracket.tolerance(trial.answer.value, trial.answer.magnitude)
-        )
-        least[2] = 0.01 * min(excess, 1.0)
-        self._idle = 0 if (now + least < self._progress).any() else self._idle + 1
-        self._progress = np.minimum(self._progress, now)
-        self._unsound += not (trial.answer.admissible or trial.answer.bound > -np.inf)
-        return self._unsound > _MOST_UNSOUND or self._idle > max(
-            (event.patience for event in self._instance.events), default=3
-        )
+        return stops.CLOSED if self.bracket.closed else None
 
     def _stall(self) -> Stop | None:
         self.bracket.settle()
         if self.bracket.closed:
-            return Stop(cp.OPTIMAL)
+            return stops.CLOSED
         if self._options.solver is None and self._master.switch_solver():
-            self._idle = self._unsound = 0
+            self._progress.reset()
             self.margins.renew()
             return None
-        return _STALLED
+        return stops.STALLED
 
     def _free_integers(self) -> Stop | None:
         self.bracket.settle()
         self._stage = INTEGER
         same_master = len(self._instance.pool) == self._cuts_at_integer and not self._rough
-        return self._finished() or (_STALLED if same_master else None)
+        return self._finished() or (stops.STALLED if same_master else None)
 
     def _without_point(self, answer: Answer) -> Stop | None:
         status, bounded = answer.status, self.bracket.lower > -np.inf or self._unbounded
@@ -267,22 +234,10 @@ class Loop:
 
     def _infeasible(self, status: str) -> Stop | None:
         if self.bracket.second is not None:
-            return _STALLED
+            return stops.STALLED
         if self._instance.pool.doubt.any():
-            if self._restart(self._last):
-                return None
-            return Stop(
-                cp.INFEASIBLE_INACCURATE,
-                "The level is out of reach, or within the integration error of the best "
-                "attainable. Lower the level or risk_tol; cp.Maximize(prob(...)) finds the best.",
-            )
-        if self._instance.chances and self._master.deterministic_part_is_feasible(self._effort()):
-            return Stop(
-                status,
-                "The level is out of reach, though the other constraints can hold. Solve with the "
-                "objective cp.Maximize(prob(...)) to find the best attainable level.",
-            )
-        return Stop(status, "The deterministic constraints cannot hold, whatever the level.")
+            return None if self._restart(self._last) else stops.TOO_CLOSE_TO_CALL
+        return stops.infeasible(status, self._master.deterministic_part_is_feasible(self._effort()))
 
     def _restart(self, sharpen_at: Trial | None) -> bool:
         """Go on with a finer integration, keeping of the old cuts only what is sure."""
@@ -295,12 +250,13 @@ class Loop:
         if sharpen_at is not None and (self.estimates or self._restarts > 1):
             for event, y in zip(self._instance.events, sharpen_at.sides, strict=True):
                 event.sharpen(y)
-        self._idle, self._progress, self._integers = 0, np.full(3, np.inf), None
+        self._progress.reset()
+        self._integers = None
         self._stage = INTEGER if self._stage == FIXED else self._stage
         return True
 
-    def _seek(self, trial: Trial, solve: Callable[..., Answer], tries: int) -> None:
-        for found in seek_feasible(self._instance, self.margins, trial, solve, tries):
+    def _seek(self, trial: Trial, tries: int) -> None:
+        for found in seek_feasible(self._instance, self.margins, trial, self._solve, tries):
             self._offer(found)
 
     def _salvage(self, stop: Stop) -> Stop:
@@ -310,11 +266,12 @@ class Loop:
         if last is not None and self.bracket.best is None:
             grace = 0.1 + 0.2 * (self._options.time_limit or 0.0)
             self._deadline = max(self._deadline, time.perf_counter() + grace)
+            self._rough = True
             if self._stage == FIXED:
-                self._seek(last, self._solve, tries=2)
+                self._seek(last, tries=2)
             if self.bracket.best is None:
                 self._stage = CONTINUOUS if self._stage == CONTINUOUS else INTEGER
-                self._seek(last, self._solve, tries=6)
+                self._seek(last, tries=6)
             self.bracket.settle(only_to_close=False)
         return self._finished() or stop
 
@@ -328,23 +285,9 @@ class Loop:
             if stop.status == cp.OPTIMAL and self._instance.integrated and self._restart(best):
                 return None
             self.bracket.best = self.bracket.second = None
-            failed = Stop(cp.SOLVER_ERROR, "No point passed the final check; try another solver.")
-            return failed if stop.status == cp.OPTIMAL else stop
-        if stop.status == cp.SOLVER_ERROR:
-            return replace(stop, status=cp.OPTIMAL_INACCURATE)
-        if stop.status == cp.OPTIMAL and self.bracket.crossed:
-            return Stop(cp.OPTIMAL_INACCURATE, "A feasible point undercuts the solver's bound.")
-        reached = max(
-            (estimate.error / (1 - chance.level) for chance, estimate in pairs), default=0
-        )
-        if stop.status == cp.OPTIMAL and reached > self._options.risk_tol:
-            return Stop(
-                cp.OPTIMAL_INACCURATE,
-                f"The integration error reached {reached:.2g} of the risk, short of risk_tol="
-                f"{self._options.risk_tol:g}, with the most points that fit. It is counted against "
-                "the point and in the bounds. Raise risk_tol to accept it.",
-            )
-        return stop
+            return stops.UNCONFIRMED if stop.status == cp.OPTIMAL else stop
+        errors = [estimate.error / (1 - chance.level) for chance, estimate in pairs]
+        return stops.with_point(stop, self.bracket.crossed, errors, self._options.risk_tol)
 
     def _record(self, stage: str, answer: Answer, trial: Trial | None) -> Round:
         steps = []
