@@ -15,7 +15,7 @@ import cvx_chance as cc
 from . import methods, models
 from .measure import measure
 
-SEEDS = {5: 40, 20: 12, 50: 3, 100: 1}
+SEEDS = {5: 40, 20: 12, 50: 5, 100: 3}
 
 
 def accuracy():

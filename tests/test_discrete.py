@@ -257,6 +257,14 @@ def test_round_off_never_loses_an_atom(gain, solver):
     assert gain * x.value >= law.ppf(0.95)
 
 
+@pytest.mark.parametrize("outlier", [1e3, 1e12])
+def test_an_outlier_that_is_given_up_costs_no_accuracy(outlier):
+    x, data = cp.Variable(2), np.tile(np.arange(20)[:, None] / 7, 2)
+    data[-1] = outlier
+    holds = cc.prob(x >= cc.Random.from_samples(data)) >= 0.8
+    assert_certified(cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds])), 30 / 7)
+
+
 def test_equality_counts_and_almost_does_not():
     x, law = cp.Variable(value=5.0), stats.poisson(3)
     assert cc.prob(x >= cc.Random(law)).value == pytest.approx(law.cdf(5))

@@ -205,6 +205,15 @@ def test_ray_finds_a_point_where_z_cannot_be_covered():
     assert_certified(result, cap + stats.norm.ppf(0.9 / stats.norm.cdf(cap)))
 
 
+def test_ray_has_an_upper_bound_from_the_first_round_under_capacities():
+    model = models.transport(30)
+    x, problem = methods.chance_problem(model)
+    with pytest.warns(cc.ChanceWarning):
+        result = cc.solve(problem, cuts="ray", max_rounds=5)
+    assert all(record.upper_bound < np.inf for record in result.history)
+    assert_meets(1 - model.probability(x.value), 0.95)
+
+
 def test_assume_convex_skips_the_check_for_the_ray():
     humps = stats.Mixture([stats.Normal(), stats.Normal(mu=9, sigma=1)], weights=[0.97, 0.03])
     x = cp.Variable(2)

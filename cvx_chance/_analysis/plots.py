@@ -81,7 +81,13 @@ def plot_risks(
     ax.bar(np.arange(rows.size), risks[rows])
     crowded = sum(len(names[row]) + 1 for row in rows) > 60
     shown = [names[row] for row in rows]
-    ax.set_xticks(np.arange(rows.size), shown, rotation=90 * crowded, parse_math=False)
+    ax.set_xticks(
+        np.arange(rows.size),
+        shown,
+        rotation=90 * crowded,
+        size="x-small" if crowded else None,
+        parse_math=False,
+    )
     ax.set_xlabel(f"row (the {_MOST_BARS} riskiest of {risks.size:,})" if many else "row")
     ax.set_ylabel("chance that the row fails")
     return ax

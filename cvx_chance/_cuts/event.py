@@ -119,12 +119,9 @@ class Event:
     def curvatures(self) -> list[Curvature]:
         return [model for cutter, _ in self._cutters if (model := cutter.curvature())]
 
-    def inner_point(self, y: Floats) -> Floats | None:
-        """Sides at or above y that meet the level: the ray's z, or y raised by equal spreads."""
-        for cutter, sides in self._cutters:
-            if cutter.boundary is not None:
-                y = y.copy()
-                y[sides] = cutter.boundary
+    def inner_point(self, y: Floats, balanced: bool) -> Floats | None:
+        """Sides that meet the level, found by raising the ray's z, y itself, or equal shares."""
+        y = np.where(self.smooth, self.shift, y) if balanced else self._on_boundary(y)
         # Aim a hair inside, so that a solver's round-off leaves the point feasible.
         direction, total = self.spread * self.smooth, self.budget.total * (1 - 1e-8)
         if self.load(y) <= total:
@@ -134,14 +131,17 @@ class Event:
 
     def report(self, source: int, values: Floats, load: float) -> Step:
         """The record of a round that ended at these row values."""
-        step, z = None, None
-        for cutter, sides in self._cutters:
-            if cutter.boundary is not None:
-                y = self.joint.sides(values)
-                y[sides] = cutter.boundary
-                step, z = cutter.step, self.joint.rows(y)
+        step = next((cutter.step for cutter, _ in self._cutters if cutter.step is not None), None)
+        z = None if step is None else self.joint.rows(self._on_boundary(self.joint.sides(values)))
         cuts, self._fresh = tuple(self._fresh), []
         return Step(source, values, float(np.exp(-load)), step, z, cuts)
+
+    def _on_boundary(self, y: Floats) -> Floats:
+        y = y.copy()
+        for cutter, sides in self._cutters:
+            if cutter.boundary is not None:
+                y[sides] = cutter.boundary
+        return y
 
     def _choose(self, rule: str, assume_convex: bool) -> list[tuple[Cutter, Ints]]:
         sides = [np.arange(span.start, span.stop) for span in self.joint.spans]

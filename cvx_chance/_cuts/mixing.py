@@ -1,7 +1,7 @@
 """The extended mixing formulation of a finite set of scenarios.
 
-Only scenarios above some side's floor can fail. Each has a binary, and each side climbs down from
-its greatest value by one step for every distinct value whose scenarios are all given up.
+Only scenarios above some side's floor can fail. Each has a binary, and each side climbs from its
+floor by one rung for every distinct value, up to the greatest whose scenarios are not all given up.
 """
 
 import numpy as np
@@ -68,13 +68,12 @@ class Mixing(Cutter):
         heights, rung = np.unique(self._values[scenarios, side], return_inverse=True)
         gaps = np.diff(heights, prepend=self.shift[side])
         self.spread[side] = np.median(heights - self.shift[side])
-        # A rung is dropped only with all those above it, and with the scenarios that stand on it.
-        dropped = pool.columns(heights.size, 0.0, 1.0)
-        first = np.append(dropped[1:], self._given_up[scenarios])
-        then = np.append(dropped[:-1], dropped[rung])
-        pool.add(np.column_stack([first, then]), np.array([1.0, -1.0]), 0.0)
+        # A rung is climbed if the one above is, or if any scenario that stands on it is kept.
+        climbed = pool.columns(heights.size, 0.0, 1.0)
+        pool.add(np.column_stack([climbed[:-1], climbed[1:]]), np.array([1.0, -1.0]), 0.0)
+        pool.add(np.column_stack([self._given_up[scenarios], climbed[rung]]), 1.0, 1.0)
         gaps = np.where(gaps > 1e-11 * self.spread[side], gaps / self.spread[side], 0.0)
-        pool.add(np.append(dropped, self.columns[side]), np.append(gaps, 1.0), gaps.sum())
+        pool.add(np.append(climbed, self.columns[side]), np.append(-gaps, 1.0), 0.0)
 
     def _touch(self, masses: Floats) -> None:
         """Tangents to ``share >= -log(1 - mass)``."""

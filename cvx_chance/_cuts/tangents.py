@@ -10,6 +10,7 @@ from .base import NEGLIGIBLE, Budget, Cut, Cutter
 _SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
 _FAN = np.linspace(-1.0, 1.0, 9)
 _FAR = np.array([-1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0])
+_COARSE = 2e-7
 _REMEMBERED = 18  # tangents a row
 
 
@@ -59,7 +60,12 @@ class Tangents(Cutter):
             steps = np.where(reach > 1.4, _FAR[:, None], np.outer(_FAN, reach))
             points = y + np.where(steps == 0, 0.0, steps * length)
         sides, points = np.tile(sides, _FAN.size), points.ravel()
-        self._sides, self._points = np.append(self._sides, sides), np.append(self._points, points)
+        # Finer fans only cost pivots once the answer has moved, and more so with more rows.
+        if typical > _COARSE * y.size:
+            self._sides, self._points = (
+                np.append(self._sides, sides),
+                np.append(self._points, points),
+            )
         return self._touch(sides, points)
 
     def _curve(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:

@@ -5,21 +5,32 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._master.master import Answer
+from .._types import Floats, Ints
 from .instance import Instance, Trial
 from .margins import Margins
 
 
 def seek_feasible(
-    instance: Instance, margins: Margins, trial: Trial, solve: Callable[..., Answer], tries: int
+    instance: Instance,
+    margins: Margins,
+    trial: Trial,
+    solve: Callable[..., Answer],
+    tries: int,
+    any_will_do: bool,
 ) -> Iterator[Trial]:
-    """Yield points until one is feasible: the cheapest cover, then masters with margins."""
-    cover = _cover(instance, trial)
-    if cover is not None:
-        answer = solve(margins.at(0.0), cover=cover)
-        if answer.x is not None:
+    """Yield points until one is feasible: the cheapest cover, then masters with margins.
+
+    While any point will do, one that shares the risk equally is tried in between.
+    """
+    for balanced in (False, True):
+        cover = _cover(instance, trial, balanced)
+        answer = None if cover is None else solve(margins.at(0.0), cover=cover)
+        if answer is not None and answer.x is not None:
             yield (found := instance.examine(answer))
             if found.feasible:
                 return
+        if not any_will_do:
+            break
     # Capacities can make that point impossible to cover, while others nearby are not.
     pairs = zip(trial.loads, instance.events, strict=True)
     excess = max((load / event.budget.total for load, event in pairs), default=1.0)
@@ -37,11 +48,11 @@ def seek_feasible(
         depth = min(8 * depth, (shallow + deep) / 2)
 
 
-def _cover(instance: Instance, trial: Trial) -> tuple[np.ndarray, np.ndarray] | None:
+def _cover(instance: Instance, trial: Trial, balanced: bool) -> tuple[Ints, Floats] | None:
     """Lower bounds that hold every smooth side at or above a point that meets its level."""
     columns, lowest = [], []
     for event, y in zip(instance.events, trial.sides, strict=True):
-        z = event.inner_point(event.finite(y, trial.answer.v))
+        z = event.inner_point(event.finite(y, trial.answer.v), balanced)
         if z is None:
             return None
         smooth = event.smooth

@@ -256,7 +256,9 @@ class Loop:
         return True
 
     def _seek(self, trial: Trial, tries: int) -> None:
-        for found in seek_feasible(self._instance, self.margins, trial, self._solve, tries):
+        for found in seek_feasible(
+            self._instance, self.margins, trial, self._solve, tries, self.bracket.best is None
+        ):
             self._offer(found)
 
     def _salvage(self, stop: Stop) -> Stop:
