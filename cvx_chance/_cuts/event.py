@@ -79,8 +79,7 @@ class Event:
             pool.add(shares, -1.0, -self.budget.parts, rate=1 / (level * self.budget.unit))
         self._fresh: list[Cut] = []
         for index, (cutter, sides) in enumerate(self._cutters):
-            memory = earlier[index] if earlier and len(earlier) == len(self._cutters) else None
-            self._note(cutter.start(memory), sides)
+            self._note(cutter.start(earlier[index] if earlier else None), sides)
 
     def memory(self) -> list[Any]:
         return [cutter.memory() for cutter, _ in self._cutters]

@@ -10,7 +10,7 @@ from .base import NEGLIGIBLE, Budget, Cut, Cutter
 _SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
 _FAN = np.linspace(-1.0, 1.0, 9)
 _FAR = np.array([-1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0])
-_COARSE = 2e-7
+_COARSE = 2e-7  # times the rows: the least error, in shares, of a fan worth remembering
 _REMEMBERED = 18  # tangents a row
 
 

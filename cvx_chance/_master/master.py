@@ -1,7 +1,7 @@
 """Joins the compiled model to the pool, scales it, solves it, and checks what comes back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -35,9 +35,9 @@ class Answer:
 
     status: str
     iterations: int = 0
-    #: The scaled point and the pool's part of it; None where the solver gave none.
+    #: The scaled point, or None where the solver gave none, and the pool's part of it.
     x: Floats | None = None
-    v: Floats = None  # type: ignore[assignment]
+    v: Floats = field(default_factory=lambda: np.zeros(0))
     #: Whether the point meets the user's deterministic constraints.
     admissible: bool = False
     value: float = np.nan

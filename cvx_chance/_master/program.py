@@ -1,6 +1,6 @@
 """A cone program as solvers are given it, and the checks that their answers must pass."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -197,4 +197,4 @@ class Reply:
     cut_duals: Floats | None = None
     #: The solver's own lower bound, for an answer that has no multipliers.
     bound: float = -np.inf
-    iterations: int = field(default=0, kw_only=True)
+    iterations: int = 0

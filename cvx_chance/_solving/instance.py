@@ -93,8 +93,8 @@ class Instance:
         limits = [rows.limits(level) for rows, level in zip(readings, levels, strict=True)]
         model = self._compile([limit for own in limits for limit in own])
 
-        self._layout = [[(type(law), law.size) for law in rows.joint.laws] for rows in readings]
-        self._layout.append([options.cuts])  # type: ignore[list-item]
+        kinds = [[(type(law), law.size) for law in rows.joint.laws] for rows in readings]
+        self._layout = [options.cuts, kinds]
         hints = self._recall([*snapshot(problem.parameters()), np.array(levels)])
         self.pool, self.chances, top = Pool(), [], 0
         for index, (rows, level) in enumerate(zip(readings, levels, strict=True)):
@@ -171,7 +171,7 @@ class Instance:
         for chance in self.chances:
             through_rows = answer.row_prices[chance.span] * chance.rows.level_rates(chance.level)
             price = chance.event.level_price(answer.cut_prices) + float(through_rows.sum())
-            duals[chance.constraint.id] = duals.get(chance.constraint.id, 0.0) + max(price, 0.0)
+            duals[chance.constraint.id] = max(price, 0.0)
         return duals
 
     def _compile(self, limits: list[Limit]) -> _cvxpy.Compiled:

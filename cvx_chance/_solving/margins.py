@@ -7,7 +7,7 @@ bound the problem without it: one solve gives both bounds.
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Mask
 from .instance import Trial
 
 _SHARE_OF_GAP = 0.4
@@ -18,10 +18,14 @@ _LAST_DIGITS = 1e-14
 class Margins:
     def __init__(self, spreads: Floats, depth: float = 0.0):
         self._spreads = spreads
+        self.renew(depth)
+
+    def renew(self, depth: float = 0.0) -> None:
+        """Start again, as for new integer values or another solver."""
         #: The margin of the smooth rows, in spreads, and the range it is kept in.
         self.depth, self._least, self._most = depth, 0.0, 0.05
         #: For rows with atoms, just enough to undo round-off.
-        self._nudges = np.zeros(spreads.size)
+        self._nudges = np.zeros(self._spreads.size)
         self._nudges_left = _MOST_NUDGES
 
     def at(self, depth: float) -> Floats:
@@ -49,7 +53,7 @@ class Margins:
         self.depth = self._least = min(max(8 * self.depth, 1e-9), self._most)
         return True
 
-    def at_risk(self, trial: Trial) -> np.ndarray:
+    def at_risk(self, trial: Trial) -> Mask:
         """The rows that miss their atom, or that would if summed in another order."""
         clearance, sizes = trial.clearance, trial.sizes
         round_number = (clearance == 0) & (1024 * sizes == np.round(1024 * sizes))
@@ -65,7 +69,3 @@ class Margins:
         needed = 4 * (_LAST_DIGITS * trial.sizes - np.minimum(trial.clearance, 0.0))
         self._nudges[rows] = np.maximum(30 * self._nudges, needed)[rows]
         return True
-
-    def renew(self) -> None:
-        """New integer values make a new continuous problem."""
-        self.__init__(self._spreads)  # type: ignore[misc]
