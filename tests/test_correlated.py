@@ -70,6 +70,13 @@ def test_low_levels(level):
     assert model.probability(x.value) >= level
 
 
+def test_a_large_mean_does_not_leave_the_risk_unused():
+    x, loadings = cp.Variable(5), np.full(5, 0.6)
+    law = stats.multivariate_normal(np.full(5, 1e4), 0.36 + 0.64 * np.eye(5))
+    cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [cc.prob(x >= cc.Random(law)) >= 0.9]))
+    assert 0.0975 <= 1 - models.one_factor(x.value - 1e4, loadings)[0] <= 0.1
+
+
 def test_integrator_gives_the_value_gradient_and_an_honest_error():
     loadings, y = np.linspace(-0.7, 0.9, 8), np.linspace(1.8, 2.6, 8)
     correlation = np.outer(loadings, loadings) + np.diag(1 - loadings**2)

@@ -169,7 +169,10 @@ def _rise(y: Floats, risk: Floats, slope: Floats, budget: float) -> tuple[float,
     if atom[worst]:
         return y[worst], y[worst + 1]
     dip = int(np.argmin(slope[: worst + 1]))
-    return y[dip], y[dip + int(np.argmax(slope[dip:]))]
+    peak = dip + int(np.argmax(slope[dip:]))
+    if y[peak] - y[dip] < 1e-4 * abs(y[peak]):  # a jump: name the stretch that stands too high
+        peak += int(np.argmin(np.append(excess[peak + 1 :], 0.0) > 0))
+    return y[dip], y[peak]
 
 
 def _log_convex_stretch(y: Floats, density: Floats) -> tuple[float, float] | None:

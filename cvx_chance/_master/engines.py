@@ -66,7 +66,7 @@ def choose(
         )
         raise NoSolverError(
             f"The problem has integer variables, or discrete or sampled rows, which need them, and "
-            f"{'no installed solver' if solver is None else f'{solver} is not a solver that'} can "
+            f"{'no installed solver can' if solver is None else f'{solver} cannot'} "
             f"solve it. {cure}"
         )
     # Relaxations need multipliers, which integer solvers often do not give.

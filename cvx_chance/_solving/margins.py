@@ -11,6 +11,7 @@ from .._types import Floats, Mask
 from .instance import Trial
 
 _SHARE_OF_GAP = 0.4
+_USUAL_DEPTH = 1e-3  # however wide the gap, leave only about this share of the risk unused
 _MOST_NUDGES = 6
 _LAST_DIGITS = 1e-14
 
@@ -35,7 +36,11 @@ class Margins:
         """Choose the depth that costs a set share of the gap at these prices."""
         price = np.inf if row_prices is None else float(row_prices @ self._spreads)
         depth = _SHARE_OF_GAP * tolerance / price if price > 0 else np.inf
-        self.depth = min(max(depth, self._least), self._most) if self._spreads.any() else 0.0
+        self.depth = (
+            min(max(min(depth, _USUAL_DEPTH), self._least), self._most)
+            if self._spreads.any()
+            else 0.0
+        )
 
     def retreat(self, depth: float) -> None:
         """The master was infeasible with margins of this depth."""
