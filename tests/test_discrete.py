@@ -141,6 +141,16 @@ def test_scenarios_agree_with_enumeration(seed):
         assert_meets(weights @ (rows @ x.value < needs).any(axis=1) / weights.sum(), level)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_hundred_scenarios_agree_with_enumeration(seed):
+    x, data = cp.Variable(4), np.random.default_rng(seed).lognormal(size=(100, 4))
+    holds = cc.prob(x >= cc.Random.from_samples(data)) >= 0.9
+    plans = np.array([*itertools.product(*np.sort(data, axis=0)[-11:].T)])
+    enough = (data <= plans[:, None]).all(axis=2).sum(axis=1) >= 90
+    result = cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds]))
+    assert_certified(result, plans[enough].sum(axis=1).min())
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_every_kind_of_law_in_one_event(seed):
     rng = np.random.default_rng(seed)
