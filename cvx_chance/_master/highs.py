@@ -33,7 +33,7 @@ _SETTINGS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-7,
-    # Presolving again in mid-search has cut off the optimum of a mixing master, and saves no time.
+    # Presolving again in mid-search has cut off the optimum of a mixing master, and gains little.
     "mip_allow_restart": False,
 }
 
