@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from .._model.probability import ChanceConstraint
+from .._solving.solve import check_problem
 
 
 def check_constraint(constraint: Any) -> None:
@@ -16,7 +17,6 @@ def check_constraint(constraint: Any) -> None:
 
 def all_but(problem: cp.Problem, constraint: ChanceConstraint) -> list[cp.Constraint]:
     """The problem's other constraints."""
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"The first argument must be a cp.Problem, not {type(problem).__name__}.")
+    check_problem(problem)
     check_constraint(constraint)
     return [other for other in problem.constraints if other is not constraint]

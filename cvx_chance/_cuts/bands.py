@@ -17,9 +17,8 @@ class Bands(Cutter):
     def __init__(self, law: ContinuousBands, budget: Budget, rows: Ints):
         law.check_convex(budget.level, rows)
         self._tails, self._budget, self._count = law.tails, budget, law.parts
-        self._floors = law.floors(budget.level)
-        self._frame(law, budget, self._floors)
-        self._add_floors(law, budget, self._floors)
+        self._frame(law, budget)
+        self._add_floors(law, budget)
         self.shares = budget.pool.columns(law.parts)
 
     def start(self, earlier: None) -> list:
@@ -74,7 +73,7 @@ class Bands(Cutter):
         slope = fall * self.spread[sides]
         # A slope that a solver would drop is raised, about the floor, which only weakens the cut.
         extra = np.where(slope > 0, np.maximum(1e-11 - slope, 0.0), 0.0)
-        at_least += (extra * ((self._floors - self.shift) / self.spread)[sides]).sum(axis=0)
+        at_least += (extra * self._lowest[sides]).sum(axis=0)
         columns = np.column_stack([*self.columns[sides], self.shares[sides[0]]])
         self._budget.pool.add(
             columns, np.column_stack([*slope + extra, np.ones(share.size)]), at_least

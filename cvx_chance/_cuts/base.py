@@ -97,8 +97,9 @@ class Cutter:
         """What `start` can use in a later solve, whatever its level and Parameters."""
         return None
 
-    def _frame(self, law: Law, budget: Budget, floors: Floats) -> None:
+    def _frame(self, law: Law, budget: Budget) -> None:
         """Declare smooth sides, centred on an equal share and scaled to where risk falls e-fold."""
+        floors = self._floors = law.floors(budget.level)
         risk = -np.expm1(-budget.unit)
         near, far = (law.rough_floors(r) for r in (risk, risk / np.e))
         self.shift = np.where(np.isfinite(near), np.maximum(near, floors), floors)
@@ -106,13 +107,15 @@ class Cutter:
         least = np.maximum(1e-5 * abs(self.shift), (self.shift - floors) / 8)
         spread = np.fmax(np.where(np.isfinite(far), far - self.shift, 0.0), least)
         self.spread = np.where(spread > 0, spread, 1.0)
+        #: The floors, in the units of the columns.
+        self._lowest = (floors - self.shift) / self.spread
         # The bound is never met, so that the cuts alone carry the level's price.
-        self.columns = budget.pool.columns(law.size, (floors - self.shift) / self.spread - 1)
+        self.columns = budget.pool.columns(law.size, self._lowest - 1)
 
-    def _add_floors(self, law: Law, budget: Budget, floors: Floats) -> None:
+    def _add_floors(self, law: Law, budget: Budget) -> None:
         """Each side alone must meet the level."""
-        rate = 1 / (np.maximum(law.densities(floors) * self.spread, 1e-300))
-        budget.pool.add(self.columns[:, None], 1.0, (floors - self.shift) / self.spread, rate=rate)
+        rate = 1 / (np.maximum(law.densities(self._floors) * self.spread, 1e-300))
+        budget.pool.add(self.columns[:, None], 1.0, self._lowest, rate=rate)
 
 
 def sound_entries(entries: Floats, lowest: Floats, at_least: float) -> tuple[Floats, float]:

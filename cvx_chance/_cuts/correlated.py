@@ -12,9 +12,8 @@ class Planes(Cutter):
 
     def __init__(self, law: Integrated, budget: Budget, rows: Ints):
         self._law, self._budget = law, budget
-        self._floors = law.floors(budget.level)
-        self._frame(law, budget, self._floors)
-        self._add_floors(law, budget, self._floors)
+        self._frame(law, budget)
+        self._add_floors(law, budget)
         self.shares = budget.pool.columns(1)
 
     def start(self, earlier: None) -> list[Cut]:
@@ -39,7 +38,7 @@ class Planes(Cutter):
         fall = -integral.gradient
         entries, at_least = sound_entries(
             fall * self.spread / unit,
-            (self._floors - self.shift) / self.spread,
+            self._lowest,
             (integral.load + fall @ (y - self.shift)) / unit,
         )
         # Sampling noise can leave a direction flat or bent the wrong way.

@@ -11,9 +11,8 @@ class Quantile(Cutter):
     """An event's only random side, where it has a density: a quantile, whatever its shape."""
 
     def __init__(self, law: Law, budget: Budget, rows: Ints):
-        floors = law.floors(budget.level)
-        self._frame(law, budget, floors)
-        self._add_floors(law, budget, floors)
+        self._frame(law, budget)
+        self._add_floors(law, budget)
 
 
 class Atom(Cutter):

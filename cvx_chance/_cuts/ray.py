@@ -52,9 +52,8 @@ class Ray(Cutter):
 
     def __init__(self, law: Law, budget: Budget, rows: Ints):
         self._law, self._budget = law, budget
-        self._floors = law.floors(budget.level)
-        self._frame(law, budget, self._floors)
-        self._add_floors(law, budget, self._floors)
+        self._frame(law, budget)
+        self._add_floors(law, budget)
 
     def refine(self, y: Floats, v: Floats) -> list[Cut]:
         law, total = self._law, self._budget.total
@@ -82,7 +81,7 @@ class Ray(Cutter):
         inside = total - law.load(z)
         entries, at_least = sound_entries(
             normal * self.spread / scale,
-            (self._floors - self.shift) / self.spread,
+            self._lowest,
             float(normal @ (z - self.shift) - inside) / scale,
         )
         rate, doubt = 1 / (self._budget.level * scale), law.doubt(z) / scale

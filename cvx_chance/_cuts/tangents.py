@@ -20,8 +20,7 @@ class Tangents(Cutter):
     def __init__(self, law: Continuous, budget: Budget, rows: Ints):
         law.check_convex(budget.level, rows)
         self._tails, self._budget = law.tails, budget
-        self._floors = law.floors(budget.level)
-        self._frame(law, budget, self._floors)
+        self._frame(law, budget)
         self.shares = budget.pool.columns(law.size)
         self._sides, self._points = np.zeros(0, dtype=np.intp), np.zeros(0)
 

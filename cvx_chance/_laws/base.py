@@ -6,6 +6,9 @@ from .._types import Floats, Ints
 
 # Risks are sums and differences of floats: 1 - 0.9 is not 2 / 20.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 2e-16
+#: How far short a row may fall and still hold, relative to its size: at an atom, the last digits;
+#: with no random part, a solver's tolerance.
+ATOM_ROUNDING, CERTAIN_ROUNDING = 4e-15, 1e-9
 
 
 def allowed_risk(level: float) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Floats, Ints
 from . import concavity
 from .atoms import first_atoms
-from .base import Law, allowed_risk, as_load
+from .base import ATOM_ROUNDING, CERTAIN_ROUNDING, Law, allowed_risk, as_load
 from .tails import Tails
 
 
@@ -13,7 +13,7 @@ class Certain(Law):
     """Sides with no random part: ``0 <= y``, to a solver's tolerance like any constraint."""
 
     parts = 0
-    rounding = 1e-9
+    rounding = CERTAIN_ROUNDING
 
     def __init__(self, size: int):
         self.size = size
@@ -84,7 +84,7 @@ class ContinuousBands(Continuous):
 class Discrete(Sides):
     """``draw <= y`` for draws with atoms."""
 
-    rounding = 4e-15
+    rounding = ATOM_ROUNDING
 
     def floors(self, level: float) -> Floats:
         return first_atoms(self.tails, allowed_risk(level))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._types import Floats, Ints
-from .base import Law, allowed_risk, as_load
+from .base import ATOM_ROUNDING, Law, allowed_risk, as_load
 
 
 class Scenarios(Law):
     """``values[s] <= y``, where scenario s is drawn by its weight."""
 
-    rounding = 4e-15
+    rounding = ATOM_ROUNDING
 
     def __init__(self, values: Floats, weights: Floats):
         self.size = values.shape[1]

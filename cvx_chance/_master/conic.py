@@ -88,7 +88,7 @@ class Conic:
         x = _variable(program)
         value = program.c @ x + program.offset
         if program.P is not None:
-            used = np.unique(program.P.indices)
+            used = program.squared
             value += cp.quad_form(x[used], cp.psd_wrap(program.P[used][:, used])) / 2
         cones = _cone_constraints(program, x)
         cuts = [program.cuts @ x >= program.at_least] if program.at_least.size else []

@@ -99,6 +99,11 @@ class Program:
     def is_linear(self) -> bool:
         return self.P is None and not self.cones.curved
 
+    @property
+    def squared(self) -> Ints:
+        """The columns that the quadratic term involves."""
+        return np.zeros(0, dtype=np.intp) if self.P is None else np.unique(self.P.indices)
+
     def objective(self, x: Floats) -> float:
         return float(self.c @ x + self.offset + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
@@ -135,7 +140,7 @@ class Program:
         total = charge.sum()
         if self.P is not None:
             # Curvature absorbs a remainder at second order: expand about x + step instead.
-            used = np.unique(self.P.indices)
+            used = self.squared
             square = sparse.csc_array(self.P[used][:, used])
             ridge = sparse.diags_array(1e-10 * square.diagonal() + 1e-300, format="csc")
             loose = np.where(charge < -1e-3 * abs(left), left, 0.0)
@@ -161,7 +166,7 @@ class Program:
 
     def recession(self) -> "Program":
         """The directions, within a unit box, along which x may go on for ever."""
-        flat = self.A[:0] if self.P is None else self.P[np.unique(self.P.indices)]
+        flat = self.A[:0] if self.P is None else self.P[self.squared]
         return replace(
             self,
             P=None,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import cvxpy as cp
 import numpy as np
 
+from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
 from .._types import Floats, Mask
 from .random import Random
 from .rows import Limit, evaluate, measure
@@ -19,6 +20,5 @@ def rows_hold(inequalities: Sequence[cp.Constraint], draws: Mapping[Random, Floa
     values, sizes = measured
     flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in part.randoms]
     needed = (part.matrix() @ np.hstack(flat).T).T if flat else np.zeros((1, values.size))
-    # Equality counts, to the last digits; a row that never varies has a solver's tolerance.
-    tolerance = np.where((needed == needed[0]).all(axis=0), 1e-9, 4e-15)
+    tolerance = np.where((needed == needed[0]).all(axis=0), CERTAIN_ROUNDING, ATOM_ROUNDING)
     return needed <= values + tolerance * np.where(np.isfinite(sizes), sizes, 0.0)

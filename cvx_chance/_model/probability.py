@@ -101,9 +101,7 @@ class Probability(cp.Expression):
 
     def rows_hold(self, draws: Mapping[Random, Floats]) -> Mask:
         """For each given draw and each row, whether the row holds at the current values."""
-        leaves = self.variables() + self.parameters()
-        unset = [leaf.name() for leaf in leaves if _cvxpy.stored_value(leaf) is None]
-        if unset:
+        if unset := self._unset():
             raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
         return rows_hold(self.inequalities, draws)
 
@@ -156,8 +154,13 @@ class Probability(cp.Expression):
             self._reading = [Limit.of(inequality) for inequality in self.inequalities], part
         return self._reading
 
+    def _unset(self) -> list[str]:
+        """The names of the variables and Parameters that have no value."""
+        leaves = self.variables() + self.parameters()
+        return [leaf.name() for leaf in leaves if _cvxpy.stored_value(leaf) is None]
+
     def _current(self) -> tuple[Rows, Floats] | None:
-        if any(_cvxpy.stored_value(leaf) is None for leaf in self.variables() + self.parameters()):
+        if self._unset():
             return None
         rows = self._rows()
         values = rows.values()

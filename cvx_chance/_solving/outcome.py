@@ -15,6 +15,14 @@ from .instance import Instance, Memory
 from .loop import Loop
 from .options import Options
 
+# The value, when minimising, that goes with each verdict.
+_VERDICTS = {
+    cp.INFEASIBLE: np.inf,
+    cp.INFEASIBLE_INACCURATE: np.inf,
+    cp.UNBOUNDED: -np.inf,
+    cp.UNBOUNDED_INACCURATE: -np.inf,
+}
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -38,13 +46,10 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
             duals = instance.duals(loop.priced) if loop.priced else {}
             events = [chance.constraint.event for chance in instance.chances]
             estimates = list(zip(events, loop.estimates, strict=True))
-        elif stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-            lower = upper = value = instance.sign * (
-                np.inf if stop.status == cp.INFEASIBLE else -np.inf
-            )
-            gap = 0.0
-        elif stop.status in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
-            value = instance.sign * (np.inf if stop.status == cp.INFEASIBLE_INACCURATE else -np.inf)
+        elif stop.status in _VERDICTS:
+            value = instance.sign * _VERDICTS[stop.status]
+            if stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+                lower, upper, gap = value, value, 0.0
     result = Result(
         *(stop.status, value, float(lower), float(upper), float(gap), tuple(loop.history)),
         message=stop.reason,

@@ -93,10 +93,14 @@ def solve_quietly(problem: cp.Problem, options: Options, memory: Memory) -> Outc
     return method(problem, options, memory)
 
 
-def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) -> cp.Problem:
-    """A new problem with the extra constraints, once nothing in it is misplaced."""
+def check_problem(problem: Any) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"The first argument must be a cp.Problem, not {type(problem).__name__}.")
+
+
+def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) -> cp.Problem:
+    """A new problem with the extra constraints, once nothing in it is misplaced."""
+    check_problem(problem)
     for constraint in extra:
         if not isinstance(constraint, cp.Constraint):
             raise TypeError(
