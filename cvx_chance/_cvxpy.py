@@ -1,5 +1,6 @@
 """Every use of undocumented CVXPY, so that a renamed internal breaks one file and its tests."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,22 +11,80 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
+from cvxpy.problems.objective import Objective
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, INSTALLED_SOLVERS
+from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
 from scipy import sparse
 
+from ._errors import ChanceError
 from ._types import Floats
 
 # CVXPY's default backend pays for every parameter entry at compile time, which takes longer than
 # compiling afresh once there are this many.
 _MOST_CACHED_PARAMETERS = 2000
+# Our own frames and atoms, which must not count against a deep expression that CVXPY can compile.
+_SPARE_FRAMES = 100
+
+_JOINS = (Hstack, Vstack, Concatenate)
+_MOVES = (index, special_index, Promote, Wrap, diag_mat, diag_vec, *_JOINS)
+_MOVES += (cp.broadcast_to, cp.reshape, cp.transpose, cp.upper_tri)
+#: CVXPY drops a constraint of any other class without a word, even of a subclass.
+CONSTRAINT_CLASSES = frozenset(
+    {cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg, cp.NonPos}
+    | {cp.SOC, cp.PSD, SvecPSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND, cp.FiniteSet}
+    | {cp.constraints.PowCone3DApprox, cp.RelEntrConeQuad, cp.OpRelEntrConeQuad}
+)
+
+
+def operands(node: Any) -> list[Any]:
+    """The arguments from which an atom's value follows. Other nodes have none."""
+    return node.args if isinstance(node, Atom) else []
+
+
+def hidden_parts(node: Any) -> list[Any]:
+    """What a node depends on besides its operands: an exponent, say, or an inner problem."""
+    if isinstance(node, Leaf):
+        return []
+    if isinstance(node, cp.Problem):
+        return [node.objective, *node.constraints]
+    if isinstance(node, cp.perspective):
+        return [node.f]
+    if isinstance(node, Atom):
+        return [item for item in node.get_data() or () if isinstance(item, cp.Expression)]
+    return node.args if isinstance(node, cp.Expression | cp.Constraint | Objective) else []
+
+
+def value_from(node: cp.Expression, values: list[Any]) -> Any:
+    """A node's value, given those of its operands."""
+    if isinstance(node, cp.Constant):
+        return node.value
+    if isinstance(node, Leaf):
+        return dense_value(node)
+    if any(value is None for value in values):
+        return None
+    if not node.size:
+        return np.zeros(node.shape)
+    by_operands = values and type(node)._value_impl is Atom._value_impl
+    value = node.numeric(values) if by_operands else node._value_impl()
+    if value is None or sparse.issparse(value):
+        return value
+    return np.reshape(value, node.shape, order="F")  # some atoms leave out an axis of length 1
 
 
 def is_sum(node: cp.Expression) -> bool:
@@ -34,18 +93,32 @@ def is_sum(node: cp.Expression) -> bool:
 
 def is_linear(node: cp.Expression) -> bool:
     """Whether an atom is linear in all its arguments together."""
-    joins = isinstance(node, AddExpression | Hstack | Vstack | Concatenate)
+    joins = isinstance(node, (AddExpression, *_JOINS))
     return joins or (_is_affine_atom(node) and len(node.args) == 1)
 
 
 def is_linear_in(node: cp.Expression, position: int) -> bool:
     """Whether an atom is linear in one argument while the others stay fixed."""
-    return _is_affine_atom(node) and not (isinstance(node, DivExpression) and position == 1)
+    return _is_affine_atom(node) and not (is_quotient(node) and position == 1)
 
 
 def is_product(node: cp.Expression) -> bool:
     """Whether an atom is ``a @ b`` or ``multiply(a, b)``."""
     return isinstance(node, MulExpression)
+
+
+def is_quotient(node: cp.Expression) -> bool:
+    return isinstance(node, DivExpression)
+
+
+def only_moves_entries(node: cp.Expression) -> bool:
+    """Whether each entry of an atom is zero or an entry of an argument."""
+    return isinstance(node, _MOVES)
+
+
+def acts_on_each_entry(node: cp.Expression) -> bool:
+    """Whether an atom applies one linear function to every entry of its one argument."""
+    return isinstance(node, NegExpression | cp.real | cp.imag | cp.conj)
 
 
 def _is_affine_atom(node: cp.Expression) -> bool:
@@ -62,8 +135,21 @@ def installed_solvers() -> list[str]:
     return INSTALLED_SOLVERS
 
 
-def takes_integers(name: str) -> bool:
-    return name in INSTALLED_MI_SOLVERS
+def can_solve(solver: Any, cones: set[type], quadratic: bool, integer: bool) -> bool:
+    """Whether a solver, or the one of this name, takes these curved cones and this objective."""
+    if isinstance(solver, str):
+        interfaces = [known[solver] for known in (SOLVER_MAP_CONIC, SOLVER_MAP_QP) if solver in known]
+    else:
+        interfaces = [solver]
+    for interface in interfaces:
+        supported = set(interface.SUPPORTED_CONSTRAINTS)
+        if integer:
+            supported = set(getattr(interface, "MI_SUPPORTED_CONSTRAINTS", supported))
+        supported |= {cp.PSD} if SvecPSD in supported else set()
+        squares = interface.supports_quad_obj() or cp.SOC in supported
+        if cones <= supported and (squares or not quadratic) and (interface.MIP_CAPABLE or not integer):
+            return True
+    return False
 
 
 def next_id() -> int:
@@ -75,9 +161,19 @@ def skip_ids_to(first_free: int) -> None:
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, first_free)
 
 
-def stored_value(leaf: cp.Expression) -> Any:
-    """A leaf's value as CVXPY keeps it, without the warning that sparse leaves give."""
-    return leaf._value
+def has_value(leaf: cp.Expression) -> bool:
+    return isinstance(leaf, cp.CallbackParam) or leaf._value is not None
+
+
+def dense_value(leaf: cp.Expression) -> Any:
+    """A variable's or Parameter's value, without the warning that sparse leaves give."""
+    if isinstance(leaf, cp.CallbackParam):
+        value = leaf.value
+    elif leaf.sparse_idx is not None and leaf._value is not None:
+        value = leaf.value_sparse
+    else:
+        value = leaf._value
+    return value.toarray() if sparse.issparse(value) else value
 
 
 @contextmanager
@@ -91,10 +187,8 @@ def values_kept(leaves: Iterable[cp.Expression]) -> Iterator[None]:
             leaf._value = value
 
 
-def leaves_of(problem: cp.Problem) -> list[cp.Variable]:
-    """Everything that a solve writes to: the variables and the duals."""
-    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-    return problem.variables() + duals
+def dual_variables(constraints: Iterable[cp.Constraint]) -> list[cp.Variable]:
+    return [dual for constraint in constraints for dual in constraint.dual_variables]
 
 
 def assign(variables: Iterable[cp.Variable], values: dict[int, Any]) -> None:
@@ -126,12 +220,15 @@ class _ConeForm(ConicSolver):
     MIP_CAPABLE = True
     BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = (
-        *(cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D),
+        *(cp.Zero, cp.NonNeg, cp.SOC, SvecPSD, cp.ExpCone, cp.PowCone3D),
     )
+    PSD_TRIANGLE_KIND, PSD_SQRT2_SCALING = TriangleKind.UPPER, True
     EXP_CONE_ORDER = (0, 1, 2)
 
     def name(self) -> str:
-        return "CHANCE_CONE_FORM"
+        # `cp.perspective` compiles its function for the solver of this name, in any case of
+        # letters, while a custom solver may not have the very name of an official one.
+        return "Clarabel"
 
     def import_solver(self) -> None:
         """There is nothing to import."""
@@ -153,21 +250,46 @@ class _ConeForm(ConicSolver):
 
 
 _CONE_FORM = _ConeForm()
+_UNKNOWN_CONE = (
+    "The problem has a kind of constraint that cvx_chance does not know ({}). Write it with "
+    "linear, second-order, semidefinite, exponential or power cone constraints."
+)
+
+
+@contextmanager
+def _spare_frames() -> Iterator[None]:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + _SPARE_FRAMES)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 class Compiled:
     """A problem as ``min x'Px/2 + c'x + offset`` with ``b - Ax`` in a product of cones.
 
     The cones come in the order zero, nonnegative, second-order, semidefinite, exponential, power.
+    A semidefinite matrix is its upper triangle by columns, times sqrt(2) off the diagonal.
     """
 
-    def __init__(self, problem: cp.Problem):
-        small = sum(p.size for p in problem.parameters()) <= _MOST_CACHED_PARAMETERS
-        cached = small and (not problem.parameters() or problem.is_dpp())
-        with np.errstate(invalid="ignore"):  # CVXPY's own bound propagation
-            data, self._chain, self._inverse = problem.get_problem_data(
-                _CONE_FORM, ignore_dpp=not cached
-            )
+    def __init__(self, problem: cp.Problem, parameters: list[Any], keywords: dict[str, Any]):
+        """``keywords`` are those of CVXPY's `solve` that concern compiling."""
+        for constraint in problem.constraints:
+            if type(constraint) not in CONSTRAINT_CLASSES:
+                raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
+        keywords = dict(keywords)
+        options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
+        with _spare_frames(), np.errstate(invalid="ignore"):  # CVXPY's own bound propagation
+            if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
+                large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
+                keywords["ignore_dpp"] = large or not problem.is_dpp()
+            try:
+                data, self._chain, self._inverse = problem.get_problem_data(
+                    _CONE_FORM, solver_opts=options, **keywords
+                )
+            except cp.SolverError as error:
+                raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs")) from error
         self._program = data["param_prob"]
         self.c, self.b, self.A = data["c"], data["b"], sparse.csr_array(data["A"])
         self.P = sparse.csr_array(data["P"]) if "P" in data else None
@@ -175,6 +297,9 @@ class Compiled:
         dims = data["dims"]
         self.zero, self.nonneg, self.exponential = dims.zero, dims.nonneg, dims.exp
         self.second_order, self.semidefinite, self.power = dims.soc, dims.psd, dims.p3d
+        rows = dims.zero + dims.nonneg + sum(dims.soc) + 3 * (dims.exp + len(dims.p3d))
+        if rows + sum(n * (n + 1) // 2 for n in dims.psd) != self.b.size:
+            raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs"))
         self.lower, self.upper = (
             np.full(self.c.size, end) if data[key] is None else np.array(data[key], dtype=float)
             for key, end in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))

@@ -10,7 +10,7 @@ from cvx_chance import _cvxpy
 def test_the_cone_form_is_the_problem():
     x, n = cp.Variable(2, bounds=[1, 4]), cp.Variable(boolean=True)
     equal, below = x[0] + n == 2, 3 * x[1] <= 9
-    form = _cvxpy.Compiled(cp.Problem(cp.Maximize(cp.sum(x) + 5), [below, equal]))
+    form = _cvxpy.Compiled(cp.Problem(cp.Maximize(cp.sum(x) + 5), [below, equal]), [], {})
     own = form.first_column(x) + np.arange(2)
     assert (form.zero, form.nonneg, form.offset) == (1, 1, -5)
     assert form.c[own].tolist() == [-1, -1]

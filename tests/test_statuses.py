@@ -10,7 +10,7 @@ from scipy import stats
 
 import cvx_chance as cc
 from benchmarks import methods, models
-from cvx_chance._master.highs import Highs
+from cvx_chance._master.solvers.highs import Highs
 from cvx_chance._master.program import Reply
 
 from .support import (

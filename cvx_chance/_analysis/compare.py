@@ -6,12 +6,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from .. import _cvxpy
 from .._errors import UnsupportedEventError
-from .._model.probability import ChanceConstraint, prob
+from .._model.probability import ChanceConstraint, Probability
 from .._solving.solve import solve
 from .._tables import Tabular
-from .common import all_but
+from .common import all_but, checked_constraint, left_as_it_was
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,9 @@ def compare(problem: cp.Problem, constraint: ChanceConstraint, **options: Any) -
     They are: every draw at its mean; each row at the level; each row at an equal share of the risk
     (Bonferroni); and the joint constraint itself. ``options`` are as for `solve`.
     """
+    constraint = checked_constraint(constraint)
     others, level = all_but(problem, constraint), constraint._level_value()
-    event = prob(*constraint.event.inequalities)
+    event = Probability(constraint.event.inequalities)
 
     def entry(model: str, version: cp.Constraint) -> Entry:
         result = solve(cp.Problem(problem.objective, [*others, version]), **options)
@@ -53,12 +53,12 @@ def compare(problem: cp.Problem, constraint: ChanceConstraint, **options: Any) -
     def shortcut(model: str, rows: Callable[[], list[cp.Constraint]]) -> Entry:
         try:
             # As the certain rows of an event, they lose no atom to a solver's round-off.
-            return entry(model, prob(*rows()) >= 0.5)
+            return entry(model, Probability(rows()) >= 0.5)
         except UnsupportedEventError:
             return Entry(model, None, None, "undefined")
 
     whole = cp.Problem(problem.objective, [*others, constraint])
-    with _cvxpy.values_kept(_cvxpy.leaves_of(whole)):
+    with left_as_it_was(whole):
         exact = entry("exact", event >= level)
         shortcuts = (
             shortcut("mean value", event.at_mean),

@@ -13,13 +13,13 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._model.probability import ChanceConstraint, prob
+from .._model.probability import ChanceConstraint, Probability
 from .._model.values import checked_level
 from .._result import Result
 from .._solving.solve import solve
 from .._tables import Tabular
 from .._types import Floats, Mask
-from .common import all_but
+from .common import all_but, checked_constraint, left_as_it_was
 
 _QUIET_SECONDS = 3.0
 # CVXPY keeps its id counter and its DPP flag for the whole process, so threads take turns.
@@ -73,6 +73,7 @@ def frontier(
     **options
         As for `solve`.
     """
+    constraint = checked_constraint(constraint)
     others = all_but(problem, constraint)
     if not np.iterable(levels):
         raise TypeError("levels must be a list of levels, such as [0.9, 0.95, 0.99].")
@@ -81,11 +82,11 @@ def frontier(
         raise ValueError("levels is empty; give at least one.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor, with a submit method.")
-    own = prob(*constraint.event.inequalities) >= wanted[0]
+    own = Probability(constraint.event.inequalities) >= wanted[0]
     copy = cp.Problem(problem.objective, [*others, own])
     began = time.perf_counter()
     results = []
-    with _cvxpy.values_kept(_cvxpy.leaves_of(copy)):
+    with left_as_it_was(copy):
         if executor is None:
             solved: Iterator[Result] = (_solve_at(copy, level, options) for level in wanted)
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from .._model.probability import ChanceConstraint
 from .._result import Result
 from .._types import Floats
-from .common import check_constraint
+from .common import checked_constraint
 from .frontier import Frontier
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def plot_risks(
     constraint: ChanceConstraint, ax: "Axes | None" = None, *, labels: Any = None
 ) -> "Axes":
     """Each row's own chance of failing; of many rows, only the riskiest. ``labels`` names them."""
-    check_constraint(constraint)
+    constraint = checked_constraint(constraint)
     risks = constraint.row_risks
     if risks is None:
         raise ValueError("The variables have no values. Solve the problem first.")
@@ -95,7 +95,7 @@ def plot_risks(
 
 def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None" = None) -> "Axes":
     """For two rows: the set that meets the level, with the cuts and iterates of a solve."""
-    check_constraint(constraint)
+    constraint = checked_constraint(constraint)
     if sum(inequality.size for inequality in constraint.event.inequalities) != 2:
         raise ValueError("plot_boundary needs an event with exactly two rows; try plot_risks.")
     steps = [s for record in result.history for s in record.steps if s.source == constraint.id]

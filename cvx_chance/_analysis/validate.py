@@ -14,7 +14,7 @@ from .._model.random import Random
 from .._solving.options import check_number, generator
 from .._tables import Tabular
 from .._types import Floats
-from .common import check_constraint
+from .common import checked_constraint
 
 _NUMBERS_AT_ONCE = 2**21
 
@@ -62,9 +62,7 @@ def validate(
     confidence : float, default 0.95
         The confidence of the interval.
     """
-    if not isinstance(constraint, Probability):
-        check_constraint(constraint)
-    event = constraint if isinstance(constraint, Probability) else constraint.event
+    event = constraint if isinstance(constraint, Probability) else checked_constraint(constraint).event
     check_number("confidence", confidence, Real, 0, 1)
     width = sum(item.size for item in (*event.inequalities, *event.randoms))
     batch = max(_NUMBERS_AT_ONCE // width, 2)
@@ -75,10 +73,10 @@ def validate(
         batches = _simulated(event.randoms, int(samples), batch, generator(rng))  # type: ignore[arg-type]
     else:
         batches = _held_out(event.randoms, samples, batch)
-    count = held = 0
+    outcomes, count, held = event._outcomes(), 0, 0
     failed = np.zeros(sum(inequality.size for inequality in event.inequalities))
     for size, draws in batches:
-        holds = np.broadcast_to(event.rows_hold(draws), (size, failed.size))
+        holds = np.broadcast_to(outcomes(draws), (size, failed.size))
         count, held = count + size, held + int(holds.all(axis=1).sum())
         failed += (~holds).sum(axis=0)
     low, high = stats.binomtest(held, count).proportion_ci(confidence, method="exact")

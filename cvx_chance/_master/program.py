@@ -1,83 +1,20 @@
-"""A cone program as solvers are given it, and the checks that their answers must pass."""
+"""A cone program, the programs that follow from it, and what is asked and said of a solver."""
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from .._types import Floats, Ints, Mask
+from .cones import Cones
 
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
-_FEASIBILITY = 1e-7
+#: What the sum of many doubles can be trusted to, as a share of its terms.
+SUM_ROUNDING = 1e-13
 
 
-@dataclass(frozen=True)
-class Cones:
-    """The cones that ``b - Ax`` lies in, in this order."""
-
-    zero: int
-    nonneg: int
-    second_order: list[int]
-    semidefinite: list[int]
-    exponential: int
-    power: list[float]
-
-    @property
-    def linear(self) -> int:
-        return self.zero + self.nonneg
-
-    @property
-    def curved(self) -> list[int]:
-        """The number of rows of each cone that is not linear."""
-        triples = self.exponential + len(self.power)
-        return [*self.second_order, *(n * n for n in self.semidefinite), *[3] * triples]
-
-    def blocks(self) -> Ints:
-        """For each row, its cone. The rows of a cone can only be scaled together."""
-        sizes = np.append(np.ones(self.linear, dtype=int), self.curved).astype(int)
-        return np.repeat(np.arange(sizes.size), sizes)
-
-    def second_order_rows(self) -> list[Ints]:
-        """For each size of second-order cone, a matrix with one cone's rows in each column."""
-        sizes = np.array(self.second_order, dtype=int)
-        starts = self.linear + np.cumsum(sizes) - sizes
-        return [starts[sizes == size] + np.arange(size)[:, None] for size in np.unique(sizes)]
-
-    def semidefinite_rows(self) -> list[Ints]:
-        start, found = self.linear + sum(self.second_order), []
-        for n in self.semidefinite:
-            found.append(start + np.arange(n * n).reshape(n, n, order="F"))
-            start += n * n
-        return found
-
-    def triple_rows(self) -> tuple[Ints, Ints]:
-        """The rows of the exponential and of the power cones, one cone in each column."""
-        count = self.exponential + len(self.power)
-        rows = self.linear + sum(self.curved) - 3 * count + np.arange(3 * count).reshape(-1, 3).T
-        return rows[:, : self.exponential], rows[:, self.exponential :]
-
-    def contain(self, slack: Floats, tolerance: Floats) -> bool:
-        """Whether the slack lies in the cones once each entry may move by its tolerance."""
-        raised = slack + tolerance
-        shrunk = np.maximum(abs(slack) - tolerance, 0.0)
-        inside = [not shrunk[: self.zero].any(), (raised[self.zero : self.linear] >= 0).all()]
-        for rows in self.second_order_rows():
-            inside.append((np.linalg.norm(shrunk[rows[1:]], axis=0) <= raised[rows[0]]).all())
-        for rows in self.semidefinite_rows():
-            least = np.linalg.eigvalsh(slack[rows] + slack[rows].T)[0] / 2
-            inside.append(least >= -tolerance[rows].max())
-        if self.exponential or self.power:
-            (x, y, z), (a, b, c) = self.triple_rows()
-            weight = np.array(self.power)
-            with np.errstate(all="ignore"):
-                entropy = raised[y] * np.log(raised[z] / raised[y])
-                inside.append((slack[x] - 2 * tolerance[x] <= entropy).all())
-                inside.append((shrunk[c] <= raised[a] ** weight * raised[b] ** (1 - weight)).all())
-        return all(inside)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
     """``min x'Px/2 + c'x + offset`` with ``b - Ax`` in the cones and ``cuts @ x >= at_least``."""
 
@@ -86,6 +23,8 @@ class Program:
     offset: float
     A: sparse.csr_array
     b: Floats
+    #: Solvers are given ``b - margin``, while points and bounds are judged by b.
+    margin: Floats
     cones: Cones
     cuts: sparse.csr_array
     at_least: Floats
@@ -94,6 +33,8 @@ class Program:
     lower: Floats
     upper: Floats
     integer: Mask
+    #: The pool's columns. Only they are in the cuts, and their units are our own and stay so.
+    pooled: Mask
 
     @property
     def is_linear(self) -> bool:
@@ -104,6 +45,10 @@ class Program:
         """The columns that the quadratic term involves."""
         return np.zeros(0, dtype=np.intp) if self.P is None else np.unique(self.P.indices)
 
+    @property
+    def finite_b(self) -> Floats:
+        return np.where(np.isfinite(self.b), self.b, 0.0)
+
     def objective(self, x: Floats) -> float:
         return float(self.c @ x + self.offset + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
@@ -111,85 +56,101 @@ class Program:
         """The size of the objective's terms, which limits how well their sum is known."""
         return float(abs(self.c) @ abs(x) + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
-    def admits(self, x: Floats) -> bool:
-        """Whether x meets the user's own constraints, relative to the size of their terms."""
-        sizes = 1 + np.where(np.isfinite(self.b), abs(self.b), 0.0) + abs(self.A) @ abs(x)
-        return self.cones.contain(self.b - self.A @ x, _FEASIBILITY * sizes)
-
-    def dual_bound(self, x: Floats, duals: Floats, cut_duals: Floats) -> float:
-        """A lower bound from a solver's multipliers, taking nothing else that it says on trust.
-
-        Weak duality gives the bound. What the multipliers leave of the gradient is charged as
-        though x could move by three times its size, and too large a remainder voids the bound.
-        """
-        signed = slice(self.cones.zero, self.cones.linear)
-        duals, cut_duals = duals.copy(), np.maximum(cut_duals, 0.0)
-        duals[signed] = np.maximum(duals[signed], 0.0)
-        bend = np.zeros_like(x) if self.P is None else self.P @ x
-        left = self.c + bend + duals @ self.A - cut_duals @ self.cuts
-        sizes = abs(self.c) + abs(bend) + abs(duals) @ abs(self.A) + cut_duals @ abs(self.cuts)
-
-        def charges(left: Floats) -> Floats:
-            # Nothing holds back a column whose terms are all too small for the solver to balance.
-            reach = 3 * (1 + np.where(abs(left) > 1e-3 * sizes, 10 * abs(x).max(), abs(x)))
-            move = np.clip(-np.sign(left) * reach, self.lower - x, self.upper - x)
-            void = (abs(move) >= reach) & (abs(left) > 1e-5 * (1 + sizes))
-            return np.where(void, -np.inf, left * move)
-
-        charge = charges(left)
-        total = charge.sum()
-        if self.P is not None:
-            # Curvature absorbs a remainder at second order: expand about x + step instead.
-            used = self.squared
-            square = sparse.csc_array(self.P[used][:, used])
-            ridge = sparse.diags_array(1e-10 * square.diagonal() + 1e-300, format="csc")
-            loose = np.where(charge < -1e-3 * abs(left), left, 0.0)
-            step = np.zeros_like(x)
-            step[used] = -spsolve(square + ridge, loose[used])
-            total = np.fmax(total, charges(left + self.P @ step).sum() - step @ (self.P @ step) / 2)
-        slack = np.where(np.isfinite(self.b), self.b - self.A @ x, 0.0)
-        return float(
-            self.objective(x) + total - duals @ slack - cut_duals @ (self.cuts @ x - self.at_least)
-        )
-
     def about(self, centre: Floats) -> "Program":
         """The same program in ``x - centre``."""
+        moved = centre[self.pooled].any()
         return replace(
             self,
             c=self.c if self.P is None else self.c + self.P @ centre,
             offset=self.objective(centre),
             b=self.b - self.A @ centre,
             at_least=self.at_least - self.cuts @ centre,
+            touches=np.full(self.touches.size, np.nan) if moved else self.touches,
             lower=self.lower - centre,
             upper=self.upper - centre,
         )
 
+    def within(self, reach: Floats | float) -> "Program":
+        """The program with no column further than this from 0, or from its nearest bound."""
+        centre = np.clip(0.0, self.lower, self.upper)
+        lower, upper = np.maximum(self.lower, centre - reach), np.minimum(self.upper, centre + reach)
+        return replace(self, lower=lower, upper=upper)
+
     def recession(self) -> "Program":
-        """The directions, within a unit box, along which x may go on for ever."""
-        flat = self.A[:0] if self.P is None else self.P[self.squared]
+        """The directions along which the user's columns may go on for ever."""
+        cones, constant = self.cones, np.diff(self.A.indptr) == 0
+        flat = [self.A[:0] if self.P is None else self.P[self.squared]]
+        # A cone leaves solvers no interior here if p or q is constant; r is then simply zero.
+        for rows, _ in cones.means:
+            flat.append(self.A[rows[2:, constant[rows[:2]].any(axis=0)].ravel()])
+        count = sum(part.shape[0] for part in flat)
         return replace(
-            self,
+            self.without_cuts(),
             P=None,
             offset=0.0,
-            A=sparse.vstack([flat, self.A], format="csr"),
-            b=np.append(np.zeros(flat.shape[0]), np.where(np.isfinite(self.b), 0.0, np.inf)),
-            cones=replace(self.cones, zero=self.cones.zero + flat.shape[0]),
-            at_least=0 * self.at_least,
-            lower=np.where(np.isfinite(self.lower), 0.0, -1.0),
-            upper=np.where(np.isfinite(self.upper), 0.0, 1.0),
+            A=sparse.vstack([*flat, self.A], format="csr"),
+            b=np.append(np.zeros(count), np.where(np.isfinite(self.b), 0.0, np.inf)),
+            margin=np.zeros(count + self.b.size),
+            cones=replace(cones, zero=cones.zero + count),
+            lower=np.where(np.isfinite(self.lower) | self.pooled, 0.0, -np.inf),
+            upper=np.where(np.isfinite(self.upper) | self.pooled, 0.0, np.inf),
         )
+
+    def elastic(self) -> "Program":
+        """The least t, in a new last column, by which the rows must give way for a point to exist.
+
+        Each equation becomes two inequalities, of which the negated ones come first.
+        """
+        zero = self.cones.zero
+        cones = replace(self.cones, zero=0, nonneg=self.cones.linear + zero)
+        rows = sparse.vstack([-self.A[:zero], self.A])
+        cuts = self.cuts.copy()
+        cuts.resize((cuts.shape[0], self.c.size + 1))
+        return replace(
+            self.without_objective(),
+            c=np.append(np.zeros(self.c.size), 1.0),
+            A=sparse.hstack([rows, sparse.csr_array(-cones.centre()[:, None])], format="csr"),
+            b=np.append(-self.b[:zero], self.b),
+            margin=np.append(-self.margin[:zero], self.margin),
+            cones=cones,
+            cuts=cuts,
+            lower=np.append(self.lower, 0.0),
+            upper=np.append(self.upper, np.inf),
+            integer=np.append(self.integer, False),
+            pooled=np.append(self.pooled, False),
+        )
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros_like(self.integer))
 
     def without_objective(self) -> "Program":
         return replace(self, P=None, c=np.zeros_like(self.c), offset=0.0)
 
+    def without_cuts(self) -> "Program":
+        return replace(self, cuts=self.cuts[:0], at_least=np.zeros(0), touches=np.zeros(0))
+
 
 @dataclass(frozen=True)
 class Effort:
-    """How long a solver may take, and the gaps at which an integer solve may stop."""
+    """When a solver must stop, by `time.perf_counter`, and the gaps at which it may."""
 
-    seconds: float
+    deadline: float
     relative_gap: float
     absolute_gap: float
+
+    @property
+    def seconds(self) -> float:
+        """The time left; never quite none, which some solvers read as no limit."""
+        return max(self.deadline - time.perf_counter(), 1e-3)
+
+    @property
+    def spent(self) -> bool:
+        return time.perf_counter() >= self.deadline
+
+    def tolerance(self, program: Program, x: Floats, share: float = 1.0) -> float:
+        """The gap at a point in the objective's units, with this share of the relative gap."""
+        relative = share * self.relative_gap * abs(program.objective(x))
+        return relative + self.absolute_gap + SUM_ROUNDING * program.magnitude(x)
 
 
 @dataclass(frozen=True)
@@ -198,8 +159,23 @@ class Reply:
 
     status: str
     x: Floats | None = None
-    duals: Floats | None = None
-    cut_duals: Floats | None = None
-    #: The solver's own lower bound, for an answer that has no multipliers.
+    #: The multipliers of the rows, and of the cuts.
+    duals: tuple[Floats, Floats] | None = None
+    #: An integer solver's own lower bound.
     bound: float = -np.inf
     iterations: int = 0
+
+
+@dataclass
+class Finding:
+    """What is known of a program once the solvers' replies have been checked, in its own units."""
+
+    status: str
+    x: Floats | None = None
+    #: Whether x meets the rows.
+    admissible: bool = False
+    #: A lower bound on the program without its margins, and any multipliers that prove it.
+    bound: float = -np.inf
+    duals: tuple[Floats, Floats] | None = None
+    iterations: int = 0
+    solver: str = ""

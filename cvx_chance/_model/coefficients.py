@@ -12,8 +12,10 @@ from .._laws.joint import Estimate
 from .._laws.sources import root
 from .._laws.structure import CONSTANT, NORMAL, Draws, joint_law
 from .._types import Floats
-from .rows import Limit, Rows, evaluate, measure
-from .split import RandomPart
+from .graph import Evaluator
+from .random import Random
+from .rows import Limit, Rows, measure
+from .split import Splitter
 
 
 class ConeRows(Rows):
@@ -22,23 +24,30 @@ class ConeRows(Rows):
     With the level written into it the row is certain, like any others beside it.
     """
 
-    def __init__(self, limits: Sequence[Limit], part: RandomPart):
-        self._index, *more = [i for i, random in enumerate(part.parts) if random is not None]
-        if more or part.sizes[self._index] != 1:
+    def __init__(
+        self,
+        limits: Sequence[Limit],
+        expressions: Sequence[cp.Expression],
+        randoms: Sequence[Random],
+        splitter: Splitter,
+    ):
+        sizes = [expression.size for expression in expressions]
+        self._index, *more = [i for i, e in enumerate(expressions) if splitter.dependence(e).random]
+        if more or sizes[self._index] != 1:
             raise UnsupportedEventError(
                 "Random coefficients on the variables are solved for a single row only: with "
                 "several random rows the feasible set is not convex in general. Give each row its "
                 "own prob(...) >= level; risks that sum to 1 - level are safe (Bonferroni)."
             )
-        draws = Draws([random._source for random in part.randoms])
+        draws = Draws([random._source for random in randoms])
         if not np.isin(draws.kind, (NORMAL, CONSTANT)).all():
             raise UnsupportedEventError(
                 "Random coefficients on the variables must be normal, since only then is the row "
                 "a convex cone. Fit a normal, or rewrite the row so that the draw stands alone."
             )
-        super().__init__(limits, joint_law(sparse.csr_array((sum(part.sizes), 0)), []))
-        self._row = sum(part.sizes[: self._index])
-        coefficients = part.coefficients(self._index)
+        super().__init__(limits, joint_law(sparse.csr_array((sum(sizes), 0)), []))
+        self._row = sum(sizes[: self._index])
+        coefficients = splitter.coefficients(expressions[self._index], randoms)
         self._mean = draws.mean @ coefficients
         self._deviation = cp.norm2(_root(draws.covariance) @ coefficients)
 
@@ -58,18 +67,18 @@ class ConeRows(Rows):
 
     def level_rates(self, level: float) -> Floats:
         rates = np.zeros(self.joint.size)
-        rates[self._row] = evaluate(self._deviation) / stats.norm.pdf(stats.norm.isf(1 - level))
+        rates[self._row] = Evaluator()(self._deviation) / stats.norm.pdf(stats.norm.isf(1 - level))
         return rates
 
     def spreads(self, level: float) -> Floats:
         """The deviation at the current point, if there is one."""
         spreads = np.zeros(self.joint.size)
-        spreads[self._row] = evaluate(self._deviation) or 1.0
+        spreads[self._row] = Evaluator()(self._deviation) or 1.0
         return spreads
 
-    def values(self) -> Floats | None:
+    def values(self, evaluate: Evaluator) -> Floats | None:
         """The certain rows' values, with the random row's in deviations above its mean."""
-        measured, mean = measure(self._limits), evaluate(self._mean)
+        measured, mean = measure(self._limits, evaluate), evaluate(self._mean)
         if measured is None or mean is None:
             return None
         values, deviation = self.joint.forgiving(*measured), float(evaluate(self._deviation))

@@ -7,18 +7,26 @@ import numpy as np
 
 from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
 from .._types import Floats, Mask
-from .random import Random
-from .rows import Limit, evaluate, measure
-from .split import RandomPart, substitute
+from .graph import Evaluator
+from .random import Random, randoms_in
+from .rows import Limit, measure
+from .split import Splitter
 
 
-def rows_hold(inequalities: Sequence[cp.Constraint], draws: Mapping[Random, Floats]) -> Mask:
-    point = {v.id: evaluate(v) for inequality in inequalities for v in inequality.variables()}
-    part = RandomPart([substitute(inequality.expr, point) for inequality in inequalities])
-    measured = measure([Limit.of(inequality) for inequality in inequalities])
-    assert measured is not None
-    values, sizes = measured
-    flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in part.randoms]
-    needed = (part.matrix() @ np.hstack(flat).T).T if flat else np.zeros((1, values.size))
-    tolerance = np.where((needed == needed[0]).all(axis=0), CERTAIN_ROUNDING, ATOM_ROUNDING)
-    return needed <= values + tolerance * np.where(np.isfinite(sizes), sizes, 0.0)
+class Outcomes:
+    """Inequalities at the variables' current values."""
+
+    def __init__(self, inequalities: Sequence[cp.Constraint]):
+        splitter, self._randoms = Splitter(at_point=True), randoms_in(*inequalities)
+        self._matrix = splitter.matrix([row.expr for row in inequalities], self._randoms)
+        measured = measure([Limit.of(row, splitter) for row in inequalities], Evaluator())
+        assert measured is not None
+        self._values, sizes = measured
+        self._sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+
+    def __call__(self, draws: Mapping[Random, Floats]) -> Mask:
+        """For each draw and each row, whether the row holds."""
+        flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in self._randoms]
+        needed = (self._matrix @ np.hstack(flat).T).T if flat else np.zeros((1, self._values.size))
+        tolerance = np.where((needed == needed[0]).all(axis=0), CERTAIN_ROUNDING, ATOM_ROUNDING)
+        return needed <= self._values + tolerance * self._sizes

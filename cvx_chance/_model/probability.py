@@ -8,14 +8,16 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._errors import UnsupportedEventError
+from .._errors import UnsupportedEventError, warn
 from .._laws.joint import Estimate
+from .._laws.structure import joint_law
 from .._types import Floats, Mask
 from .coefficients import ConeRows
-from .outcomes import rows_hold
-from .random import Random, randoms_in
+from .graph import Evaluator, leaves, of_kind, substitute
+from .outcomes import Outcomes
+from .random import Random
 from .rows import Limit, Rows
-from .split import RandomPart, substitute
+from .split import Splitter
 from .values import check_values, checked_level, same_values, snapshot
 
 _HINT = '[solve with method="chance"]'
@@ -35,7 +37,15 @@ def prob(*inequalities: cp.Constraint) -> "Probability":
     """
     if not inequalities:
         raise TypeError("prob needs at least one inequality, as in prob(A @ x >= demand).")
-    return Probability([_as_inequality(inequality) for inequality in inequalities])
+    event = Probability([_as_inequality(inequality) for inequality in inequalities])
+    if any(isinstance(leaf, Probability) for leaf in event._leaves()):
+        raise UnsupportedEventError("One prob(...) cannot stand inside another; list the rows.")
+    if not event.randoms:
+        warn(
+            "There is no Random in this prob(...), so its rows must all hold for certain, whatever "
+            "the level. If an array holds scenarios, wrap it as Random.from_samples(array)."
+        )
+    return event
 
 
 def _as_inequality(given: Any) -> cp.Constraint:
@@ -53,13 +63,16 @@ def _as_inequality(given: Any) -> cp.Constraint:
             f"prob takes CVXPY inequalities such as A @ x >= demand, not {type(given).__name__}."
             + cure
         )
-    if has_probability(given):
-        raise UnsupportedEventError("One prob(...) cannot stand inside another; list the rows.")
     return given
 
 
-def has_probability(node: Any) -> bool:
-    return isinstance(node, Probability) or any(has_probability(arg) for arg in node.args)
+def contents(problem: cp.Problem) -> tuple[list[cp.Variable], list[cp.Parameter]]:
+    """A problem's variables and ordinary Parameters, with those of its events and levels."""
+    found, levels = [], [c.level for c in problem.constraints if isinstance(c, ChanceConstraint)]
+    for leaf in leaves([problem, *levels]):
+        found += leaf._leaves() if isinstance(leaf, Probability) else [leaf]
+    parameters = [p for p in of_kind(cp.Parameter, found) if not isinstance(p, Random)]
+    return of_kind(cp.Variable, found), parameters
 
 
 def _never(self: Any, *args: Any, **kwargs: Any) -> bool:
@@ -72,7 +85,8 @@ class Probability(cp.Expression):
     def __init__(self, inequalities: Sequence[cp.Constraint]):
         self.inequalities = tuple(inequalities)
         self.args: list[cp.Expression] = []
-        self._reading: tuple[list[Limit], RandomPart] | None = None
+        self._cached_leaves: list[Any] | None = None
+        self._reading: tuple[list[Limit], list[cp.Parameter]] | None = None
         self._cached_rows: tuple[list[Floats], Rows] | None = None
         self._cached_estimate: tuple[Rows, Floats, Estimate] | None = None
         super().__init__()
@@ -97,22 +111,19 @@ class Probability(cp.Expression):
     @property
     def randoms(self) -> list[Random]:
         """The `Random` objects in the inequalities."""
-        return randoms_in(*self.inequalities)
+        return of_kind(Random, self._leaves())
 
     def rows_hold(self, draws: Mapping[Random, Floats]) -> Mask:
         """For each given draw and each row, whether the row holds at the current values."""
-        if unset := self._unset():
-            raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
-        return rows_hold(self.inequalities, draws)
+        return self._outcomes()(draws)
 
     def at_mean(self) -> list[cp.Constraint]:
         """The inequalities as ordinary constraints, with each `Random` at its mean."""
         means = {random.id: random.expected_value for random in self.randoms}
         if not all(np.isfinite(mean).all() for mean in means.values()):
             raise UnsupportedEventError("A distribution has no mean; use each_row(0.5) instead.")
-        return [
-            substitute(i.args[0], means) <= substitute(i.args[1], means) for i in self.inequalities
-        ]
+        sides = substitute((side for row in self.inequalities for side in row.args), means)
+        return [low <= high for low, high in zip(sides[::2], sides[1::2], strict=True)]
 
     def each_row(self, level: float) -> list[cp.Constraint]:
         """Ordinary constraints that make each row, taken alone, meet the level."""
@@ -138,32 +149,46 @@ class Probability(cp.Expression):
 
     __hash__ = cp.Expression.__hash__
 
-    def _rows(self) -> Rows:
+    def _leaves(self) -> list[Any]:
+        if self._cached_leaves is None:
+            self._cached_leaves = leaves(self.inequalities)
+        return self._cached_leaves
+
+    def _rows(self, splitter: Splitter | None = None) -> Rows:
         """The rows and their law at the Parameters' current values."""
-        limits, part = self._read()
-        check_values(part.parameters())
-        given = snapshot(part.parameters())
+        splitter = splitter or Splitter()
+        expressions = [inequality.expr for inequality in self.inequalities]
+        if self._reading is None:
+            factors = (p for e in expressions for p in splitter.dependence(e).factors.values())
+            limits = [Limit.of(inequality, splitter) for inequality in self.inequalities]
+            self._reading = limits, of_kind(cp.Parameter, factors)
+        limits, parameters = self._reading
+        check_values(parameters)
+        given = snapshot(parameters)
         if not (self._cached_rows and same_values(given, self._cached_rows[0])):
-            rows = ConeRows(limits, part) if part.products else Rows.read(limits, part)
+            matrix, randoms = splitter.matrix(expressions, self.randoms), self.randoms
+            if any(splitter.dependence(expression).bilinear for expression in expressions):
+                rows: Rows = ConeRows(limits, expressions, randoms, splitter)
+            else:
+                rows = Rows(limits, joint_law(matrix, [random._source for random in randoms]))
             self._cached_rows = given, rows
         return self._cached_rows[1]
 
-    def _read(self) -> tuple[list[Limit], RandomPart]:
-        if self._reading is None:
-            part = RandomPart([inequality.expr for inequality in self.inequalities])
-            self._reading = [Limit.of(inequality) for inequality in self.inequalities], part
-        return self._reading
+    def _outcomes(self) -> Outcomes:
+        if unset := self._unset():
+            raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
+        return Outcomes(self.inequalities)
 
     def _unset(self) -> list[str]:
         """The names of the variables and Parameters that have no value."""
-        leaves = self.variables() + self.parameters()
-        return [leaf.name() for leaf in leaves if _cvxpy.stored_value(leaf) is None]
+        every = self.variables() + self.parameters()
+        return [leaf.name() for leaf in every if not _cvxpy.has_value(leaf)]
 
-    def _current(self) -> tuple[Rows, Floats] | None:
+    def _current(self, evaluate: Evaluator | None = None) -> tuple[Rows, Floats] | None:
         if self._unset():
             return None
         rows = self._rows()
-        values = rows.values()
+        values = rows.values(evaluate or Evaluator())
         return None if values is None else (rows, values)
 
     def _estimate(self) -> Estimate | None:
@@ -176,14 +201,15 @@ class Probability(cp.Expression):
             cached = self._cached_estimate = rows, values, estimate
         return cached[2]
 
-    def _remember(self, estimate: Estimate) -> None:
+    def _remember(self, estimate: Estimate, evaluate: Evaluator) -> None:
         """Keep an estimate made elsewhere as that of the current point."""
-        current = self._current()
+        current = self._current(evaluate)
         self._cached_estimate = None if current is None else (*current, estimate)
 
     def __getstate__(self) -> dict[str, Any]:
         # Caches are keyed by CVXPY ids, which a copy renews.
-        return {**vars(self), "_reading": None, "_cached_rows": None, "_cached_estimate": None}
+        caches = ("_cached_leaves", "_reading", "_cached_rows", "_cached_estimate")
+        return vars(self) | dict.fromkeys(caches)
 
     # What CVXPY asks of an expression.
 
@@ -214,12 +240,11 @@ class Probability(cp.Expression):
         return self._formula()
 
     def variables(self) -> list[cp.Variable]:
-        return list({v.id: v for row in self.inequalities for v in row.variables()}.values())
+        return of_kind(cp.Variable, self._leaves())
 
     def parameters(self) -> list[cp.Parameter]:
         """The ordinary Parameters. Listing a `Random` would make CVXPY ask for its value."""
-        every = {p.id: p for row in self.inequalities for p in row.parameters()}
-        return [p for p in every.values() if not isinstance(p, Random)]
+        return [p for p in of_kind(cp.Parameter, self._leaves()) if not isinstance(p, Random)]
 
     def copy(self, args: Any = None, id_objects: Any = None) -> "Probability":
         return self

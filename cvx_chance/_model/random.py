@@ -8,6 +8,7 @@ import numpy as np
 from .._laws.samples import Samples, read_samples
 from .._laws.sources import Source, read_distribution
 from .._types import Floats
+from .graph import leaves, of_kind
 
 
 class Random(cp.Parameter):
@@ -94,5 +95,4 @@ class Random(cp.Parameter):
 
 def randoms_in(*items: Any) -> list[Random]:
     """The distinct `Random` leaves of expressions or constraints, in order of appearance."""
-    found = {p.id: p for item in items for p in item.parameters() if isinstance(p, Random)}
-    return list(found.values())
+    return of_kind(Random, leaves(items))

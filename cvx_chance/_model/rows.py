@@ -1,20 +1,17 @@
 """An event read as rows, ``random part <= value``, with their joint law."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from .._errors import NotConvexError
 from .._laws.base import Law
 from .._laws.joint import Estimate, Joint
-from .._laws.structure import joint_law
 from .._types import Floats
-from .split import RandomPart, fixed_part
+from .graph import Evaluator
+from .split import Splitter
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +23,8 @@ class Limit:
     high: cp.Expression | None
 
     @classmethod
-    def of(cls, inequality: cp.Constraint) -> "Limit":
-        return cls(inequality.shape, *(fixed_part(side) for side in inequality.args))
+    def of(cls, inequality: cp.Constraint, splitter: Splitter) -> "Limit":
+        return cls(inequality.shape, *map(splitter.fixed, inequality.args))
 
     def at_least(self, y: cp.Expression) -> cp.Constraint:
         """The constraint ``y <= value``."""
@@ -43,7 +40,7 @@ class Limit:
         return constraint
 
 
-def measure(limits: Sequence[Limit]) -> tuple[Floats, Floats] | None:
+def measure(limits: Sequence[Limit], evaluate: Evaluator) -> tuple[Floats, Floats] | None:
     """Each row's value and the size of its terms, or None while something has no value."""
     values, sizes = [], []
     for limit in limits:
@@ -61,25 +58,11 @@ def by_inequality(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Flo
     return [part.reshape(shape, order="F") for part, shape in zip(parts, shapes, strict=True)]
 
 
-def evaluate(expression: cp.Expression) -> Any:
-    """An expression's value as a dense array. Outside an atom's domain it is quietly NaN."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        value = expression.value
-    if value is None:
-        return None
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
-
-
 class Rows:
     """The rows of an event whose random part does not involve the variables."""
 
     def __init__(self, limits: Sequence[Limit], joint: Joint):
         self._limits, self.joint = limits, joint
-
-    @classmethod
-    def read(cls, limits: Sequence[Limit], part: RandomPart) -> "Rows":
-        return cls(limits, joint_law(part.matrix(), [random._source for random in part.randoms]))
 
     def limits(self, level: float) -> Sequence[Limit]:
         """The fixed parts that a solve at this level must keep above the law's sides."""
@@ -115,9 +98,9 @@ class Rows:
             )
         return self.joint.unit * np.concatenate(spreads)[self.joint.side]
 
-    def values(self) -> Floats | None:
+    def values(self, evaluate: Evaluator) -> Floats | None:
         """Everything about the current point that its probability depends on."""
-        measured = measure(self._limits)
+        measured = measure(self._limits, evaluate)
         return None if measured is None else self.joint.forgiving(*measured)
 
     def estimate(

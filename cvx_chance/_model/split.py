@@ -1,10 +1,11 @@
-"""Takes an expression apart into what is fixed and what is random.
+"""Takes expressions apart into what is fixed and what is random.
 
 CVXPY treats a `Random` as a constant, and so calls ``exp(random)`` affine. The dependence on the
 draws is therefore checked here, atom by atom.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -13,142 +14,152 @@ from scipy import sparse
 
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
-from .random import Random, randoms_in
+from .._types import Ints
+from .graph import Evaluator, Fold, leaves, of_kind
+from .linear import Matrix, product_terms, through
+from .random import Random
 
 
-def substitute(expression: cp.Expression, values: dict[int, Any]) -> cp.Expression:
-    """The expression with constants in place of the variables and parameters of these ids."""
-    if expression.args:
-        return expression.copy([substitute(argument, values) for argument in expression.args])
-    known = isinstance(expression, cp.Variable | cp.Parameter) and expression.id in values
-    return cp.Constant(values[expression.id]) if known else expression
+@dataclass(frozen=True)
+class Dependence:
+    """What an expression depends on."""
+
+    random: bool
+    variable: bool
+    #: The ordinary Parameters in it, and those of them that multiply a draw, by id.
+    parameters: dict[int, cp.Parameter]
+    factors: dict[int, cp.Parameter]
+    #: Whether a variable multiplies a draw.
+    bilinear: bool
 
 
-def fixed_part(expression: cp.Expression) -> cp.Expression | None:
-    """The expression with every draw at zero, or None where nothing is left."""
-    if isinstance(expression, Random):
-        return None
-    if not randoms_in(expression):
-        return expression
-    parts = [fixed_part(argument) for argument in expression.args]
-    if not _cvxpy.is_linear(expression) and any(part is None for part in parts):
-        return None
-    return _rebuild(expression, parts)
+class Splitter:
+    """Reads any number of expressions, at the Parameters' current values, sharing the work.
 
-
-class RandomPart:
-    """What the draws add to some expressions, as ``matrix @ draws`` plus products with variables.
-
-    Each draw and each product is replaced by a stand-in variable, so that CVXPY's own gradient
-    gives the matrices for any of its linear atoms.
+    The random part of an expression is a matrix with a column for each entry of each `Random`,
+    and for each entry of each product of a random and a variable factor. With ``at_point``, the
+    variables count as the constants that they hold, so that there are no such products.
     """
 
-    def __init__(self, expressions: Sequence[cp.Expression]):
-        self.randoms = randoms_in(*expressions)
-        self._draws = {random.id: _stand_in(random.shape) for random in self.randoms}
-        #: For each product of a random and a variable factor: its stand-in, the atom, the
-        #: position of the random factor, and that factor's own random part.
-        self.products: list[tuple[cp.Variable, cp.Expression, int, cp.Expression]] = []
-        self.sizes = [expression.size for expression in expressions]
-        self.parts = [self._isolate(expression) for expression in expressions]
+    def __init__(self, at_point: bool = False):
+        self._at_point, self._evaluate = at_point, Evaluator()
+        self.dependence = Fold(self._dependence)
+        #: The expression with every draw at zero, or None where nothing is left.
+        self.fixed = Fold(self._fixed, self._random_operands)
+        self._matrix = Fold(self._random_part, self._random_operands)
+        self._columns: dict[int, Ints] = {}
+        self._width = 0
+        #: Each product, with the position of its random factor.
+        self._products: list[tuple[cp.Expression, int]] = []
 
-    def parameters(self) -> list[cp.Parameter]:
-        """The ordinary Parameters on which the matrices depend."""
-        parts = [part for part in self.parts if part is not None]
-        parts += [factor for *_, factor in self.products]
-        return list({p.id: p for part in parts for p in part.parameters()}.values())
-
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Matrix:
         """One row for each entry of the expressions, one column for each entry of the draws."""
-        return jacobian(self.parts, self.sizes, list(self._draws.values()))
+        return self._restricted(self._stacked(expressions), randoms)
 
-    def coefficients(self, index: int) -> cp.Expression:
+    def coefficients(self, row: cp.Expression, randoms: Sequence[Random]) -> cp.Expression:
         """The vector, affine in the variables, that multiplies the draws in one scalar row."""
-        draws, row = list(self._draws.values()), [self.parts[index]]
-        total = cp.Constant(jacobian(row, [1], draws).toarray().ravel())
-        for stand_in, atom, position, factor in self.products:
-            weight = jacobian(row, [1], [stand_in]).toarray().reshape(atom.shape, order="F")
-            adjoint = cp.vec(_adjoint(atom, position, weight), order="F")
-            total = total + jacobian([factor], [factor.size], draws).T @ adjoint
+        whole = self._stacked([row])
+        total = cp.Constant(self._restricted(whole, randoms).toarray().ravel())
+        weights = whole.toarray().ravel()
+        for atom, position in self._products:
+            weight = weights[self._columns[atom.id]]
+            if (used := np.flatnonzero(weight)).size:
+                factor, other = atom.args[position], atom.args[1 - position]
+                terms = product_terms(atom, used)
+                where = terms[position].ravel(), terms[1 - position].ravel()
+                entries = weight[used].repeat(terms[0].shape[1])
+                pairs = Matrix((entries, where), shape=(factor.size, other.size))
+                total += (self.matrix([factor], randoms).T @ pairs) @ cp.vec(other, order="F")
         return total
 
-    def _isolate(self, node: cp.Expression) -> cp.Expression | None:
+    def _stacked(self, expressions: Sequence[cp.Expression]) -> Matrix:
+        parts = [self._matrix(expression) for expression in expressions]
+        blocks = [
+            Matrix((expression.size, self._width)) if part is None else self._widened(part)
+            for expression, part in zip(expressions, parts, strict=True)
+        ]
+        whole = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+        if not np.isfinite(whole.data).all():
+            raise ValueError("A coefficient of a Random is NaN or infinite; check its constants.")
+        return whole
+
+    def _restricted(self, matrix: Matrix, randoms: Sequence[Random]) -> Matrix:
+        columns = [np.zeros(0, dtype=np.intp), *(self._columns[random.id] for random in randoms)]
+        own = matrix[:, np.concatenate(columns)]
+        own.sum_duplicates()
+        return own
+
+    def _random_operands(self, node: Any) -> list[Any]:
+        return _cvxpy.operands(node) if self.dependence(node).random else []
+
+    def _dependence(self, node: Any, operands: list[Dependence]) -> Dependence:
         if isinstance(node, Random):
-            return self._draws[node.id]
-        if not randoms_in(node):
+            return Dependence(True, False, {}, {}, False)
+        own = leaves(_cvxpy.hidden_parts(node)) if operands else leaves([node])
+        if of_kind(Random, own):
+            raise _not_affine(node)
+        parameters = {parameter.id: parameter for parameter in of_kind(cp.Parameter, own)}
+        random, factors = any(operand.random for operand in operands), {}
+        bilinear, multiplies = False, random and not _cvxpy.is_linear(node)
+        for operand in operands:
+            is_factor = multiplies and not operand.random
+            parameters |= operand.parameters
+            factors |= operand.parameters if is_factor else operand.factors
+            bilinear |= operand.variable if is_factor else operand.bilinear
+        variable = any(operand.variable for operand in operands) or bool(of_kind(cp.Variable, own))
+        return Dependence(random, variable, parameters, factors, bilinear)
+
+    def _fixed(self, node: Any, operands: list[cp.Expression | None]) -> cp.Expression | None:
+        if not operands:
+            return None if isinstance(node, Random) else node
+        present = [operand for operand in operands if operand is not None]
+        if not present or (len(present) < len(operands) and not _cvxpy.is_linear(node)):
             return None
-        known = len(self.products)
-        parts = [self._isolate(argument) for argument in node.args]
+        if _cvxpy.is_sum(node) and any(operand.shape == node.shape for operand in present):
+            return present[0] if len(present) == 1 else node.copy(present)
+        pairs = zip(operands, node.args, strict=True)
+        return node.copy([cp.Constant(np.zeros(a.shape)) if p is None else p for p, a in pairs])
+
+    def _random_part(self, node: Any, operands: list[Matrix | None]) -> Matrix | None:
+        if not operands:
+            return self._new_columns(node) if isinstance(node, Random) else None
+        matrices = [None if matrix is None else self._widened(matrix) for matrix in operands]
         if _cvxpy.is_linear(node):
-            return _rebuild(node, parts)
-        position, *more = [index for index, part in enumerate(parts) if part is not None]
+            return through(node, matrices, [None] * len(matrices))
+        position, *more = [index for index, matrix in enumerate(matrices) if matrix is not None]
         if more or not _cvxpy.is_linear_in(node, position):
-            raise UnsupportedEventError(
-                f"{node} is not affine in its random part. Write a maximum, minimum or absolute "
-                "value as several inequalities of one prob(...); for any other transformation give "
-                "Random the transformed distribution, or transform samples."
-            )
-        arguments = list(node.args)
-        arguments[position] = parts[position]
+            raise _not_affine(node)
         others = [argument for index, argument in enumerate(node.args) if index != position]
-        if not any(other.variables() for other in others):
-            return node.copy(arguments)
-        if not (_cvxpy.is_product(node) and others[0].is_affine() and len(self.products) == known):
+        if self._at_point or not any(self.dependence(other).variable for other in others):
+            constants = [self._evaluate.as_stored(other) for other in others]
+            constants.insert(position, None)
+            return through(node, matrices, constants)
+        nested = self.dependence(node.args[position]).variable
+        if nested or node.is_complex() or not (_cvxpy.is_product(node) and others[0].is_affine()):
             raise UnsupportedEventError(
                 f"{node} multiplies random data by variables in a way that has no exact form. "
                 "Write random coefficients as a @ x or cp.multiply(a, x), with x affine."
             )
-        self.products.append((_stand_in(node.shape), node, position, parts[position]))
-        return self.products[-1][0]
+        self._products.append((node, position))
+        return self._new_columns(node)
+
+    def _new_columns(self, node: cp.Expression) -> Matrix:
+        if node.id not in self._columns:
+            self._columns[node.id] = self._width + np.arange(node.size)
+            self._width += node.size
+        entries = (np.ones(node.size), self._columns[node.id], np.arange(node.size + 1))
+        return Matrix(entries, shape=(node.size, self._width))
+
+    def _widened(self, matrix: Matrix) -> Matrix:
+        shape = (matrix.shape[0], self._width)
+        if matrix.shape == shape:
+            return matrix
+        return Matrix((matrix.data, matrix.indices, matrix.indptr), shape=shape)
 
 
-def jacobian(
-    parts: Sequence[cp.Expression | None], sizes: Sequence[int], variables: Sequence[cp.Variable]
-) -> sparse.csr_array:
-    """The matrix of linear expressions, stacked, in these variables."""
-    starts = np.cumsum([0] + [variable.size for variable in variables])
-    column = {variable.id: start for variable, start in zip(variables, starts, strict=False)}
-    rows, columns, entries = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for part, top in zip(parts, np.cumsum([0, *sizes]), strict=False):
-        for variable, gradient in ({} if part is None else part.grad).items():
-            if variable.id in column:
-                block = sparse.coo_array(gradient if sparse.issparse(gradient) else [[gradient]])
-                rows.append(top + block.col)
-                columns.append(column[variable.id] + block.row)
-                entries.append(block.data)
-    where = (np.concatenate(rows), np.concatenate(columns))
-    matrix = sparse.csr_array((np.concatenate(entries), where), shape=(sum(sizes), starts[-1]))
-    if not np.isfinite(matrix.data).all():
-        raise ValueError("A coefficient of a Random is NaN or infinite; check its constants.")
-    return matrix
-
-
-def _stand_in(shape: tuple[int, ...]) -> cp.Variable:
-    variable = cp.Variable(shape)
-    variable.value = np.zeros(shape)
-    return variable
-
-
-def _rebuild(node: cp.Expression, parts: list[cp.Expression | None]) -> cp.Expression | None:
-    """A linear atom applied to new arguments, where None stands for zero."""
-    present = [part for part in parts if part is not None]
-    if not present:
-        return None
-    if _cvxpy.is_sum(node) and all(part.shape == node.shape for part in present):
-        return sum(present[1:], present[0])
-    pairs = zip(parts, node.args, strict=True)
-    return node.copy([cp.Constant(np.zeros(a.shape)) if p is None else p for p, a in pairs])
-
-
-def _adjoint(atom: cp.Expression, position: int, weight: np.ndarray) -> cp.Expression:
-    """The coefficient of each entry of the random factor in ``sum(weight * atom)``."""
-    factor, other = atom.args[position], atom.args[1 - position]
-    if isinstance(atom, cp.multiply):
-        terms = cp.multiply(weight, other)
-        return cp.sum(terms) if factor.size == 1 else terms
-    inner = atom.args[0].shape[-1] if atom.args[0].ndim else 1
-    if position == 0:
-        other = cp.reshape(other, (inner, other.size // inner), order="F")
-        return weight.reshape(factor.size // inner, -1, order="F") @ other.T
-    other = cp.reshape(other, (other.size // inner, inner), order="F")
-    return other.T @ weight.reshape(-1, factor.size // inner, order="F")
+def _not_affine(node: cp.Expression) -> UnsupportedEventError:
+    return UnsupportedEventError(
+        f"{node} is not affine in its random part. Write a maximum, minimum or absolute value as "
+        "several inequalities of one prob(...); for any other transformation give Random the "
+        "transformed distribution, or transform samples."
+    )

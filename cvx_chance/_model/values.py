@@ -32,7 +32,7 @@ def checked_level(level: Any) -> float:
 
 def check_values(parameters: Sequence[cp.Parameter]) -> None:
     for parameter in parameters:
-        if _cvxpy.stored_value(parameter) is None:
+        if not _cvxpy.has_value(parameter):
             raise cp.error.ParameterError(
                 f"The Parameter {parameter.name()} has no value. Set its value before solving."
             )
@@ -40,8 +40,7 @@ def check_values(parameters: Sequence[cp.Parameter]) -> None:
 
 def snapshot(parameters: Sequence[cp.Parameter]) -> list[Floats]:
     """Copies of the values, since a user may change them in place."""
-    values = [_cvxpy.stored_value(parameter) for parameter in parameters]
-    return [value.toarray() if hasattr(value, "toarray") else np.array(value) for value in values]
+    return [np.array(_cvxpy.dense_value(parameter)) for parameter in parameters]
 
 
 def same_values(new: Sequence[Floats], old: Sequence[Floats]) -> bool:

@@ -12,10 +12,11 @@ from .._cuts.event import Event
 from .._cuts.pool import Pool
 from .._laws.base import allowed_risk, as_risk
 from .._laws.joint import Estimate
-from .._master.highs import Basis
 from .._master.master import Answer, Links, Master
-from .._model.probability import ChanceConstraint
-from .._model.rows import Limit, Rows, evaluate, measure
+from .._model.graph import Evaluator, leaves, of_kind
+from .._model.probability import ChanceConstraint, contents
+from .._model.rows import Limit, Rows, measure
+from .._model.split import Splitter
 from .._model.values import same_values, snapshot
 from .._types import Floats
 from .options import Options, generator
@@ -30,7 +31,7 @@ class Hints:
 
     layout: list[Any]
     points: list[list[Any]]
-    basis: Basis | None
+    basis: Any
     depth: float
 
 
@@ -39,6 +40,7 @@ class Memory:
     """What is kept of a problem between solves. None of it can make an answer wrong."""
 
     parts: list[Any] = field(default_factory=list)
+    keywords: dict[str, Any] = field(default_factory=dict)
     model: cp.Problem | None = None
     stand_ins: list[cp.Variable] = field(default_factory=list)
     inputs: list[Floats] = field(default_factory=list)
@@ -87,15 +89,17 @@ class Instance:
         self._problem, self._options, self._memory = problem, options, memory
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self._rng = generator(options.rng)
+        self._variables, self._parameters = contents(problem)
         constraints = [c for c in problem.constraints if isinstance(c, ChanceConstraint)]
         levels = [constraint._level_value() for constraint in constraints]
-        readings = [constraint.event._rows() for constraint in constraints]
+        splitter = Splitter()
+        readings = [constraint.event._rows(splitter) for constraint in constraints]
         limits = [rows.limits(level) for rows, level in zip(readings, levels, strict=True)]
         model = self._compile([limit for own in limits for limit in own])
 
         kinds = [[(type(law), law.size) for law in rows.joint.laws] for rows in readings]
         self._layout = [options.cuts, kinds]
-        hints = self._recall([*snapshot(problem.parameters()), np.array(levels)])
+        hints = self._recall([*snapshot(self._parameters), np.array(levels)])
         self.pool, self.chances, top = Pool(), [], 0
         for index, (rows, level) in enumerate(zip(readings, levels, strict=True)):
             laws = [law.prepared(level, options.risk_tol, self._rng) for law in rows.joint.laws]
@@ -113,10 +117,7 @@ class Instance:
         self.spreads = _join(
             [e.joint.unit * (e.spread * e.smooth)[e.joint.side] for e in self.events]
         )
-        self.master = Master(
-            model, self._links(model), self.pool, options.solver, options.for_solver,
-            options.warm_start,
-        )  # fmt: skip
+        self.master = Master(model, self._links(model), self.pool, options.choice)
         self.master.start_from(hints.basis if hints else None)
         self.earlier_depth = hints.depth if hints else 0.0
 
@@ -127,10 +128,12 @@ class Instance:
     def examine(self, answer: Answer) -> Trial:
         primal, _ = self.master.unpack(answer, duals=False)
         self.assign(primal)
+        evaluate = Evaluator()
         value = self.sign * float(evaluate(self._problem.objective.expr).item())
         values, sides, loads, clearance, sizes = [], [], [], [], []
         for chance in self.chances:
-            event, joint, measured = chance.event, chance.event.joint, measure(chance.limits)
+            event, joint = chance.event, chance.event.joint
+            measured = measure(chance.limits, evaluate)
             assert measured is not None
             values.append(measured[0])
             sizes.append(measured[1] + abs(joint.offset))
@@ -151,14 +154,14 @@ class Instance:
             event.refine(y, trial.answer.v)
 
     def assign(self, primal: dict[int, Any]) -> None:
-        _cvxpy.assign(self._problem.variables(), primal)
+        _cvxpy.assign(self._variables, primal)
 
     def final_estimates(self, trial: Trial) -> list[Estimate]:
         """Each event's risk at the trial's point, on fresh points where it is integrated."""
         self.assign(trial.primal)
-        estimates = []
+        estimates, evaluate = [], Evaluator()
         for chance in self.chances:
-            values, laws = chance.rows.values(), chance.event.laws
+            values, laws = chance.rows.values(evaluate), chance.event.laws
             assert values is not None
             estimates.append(chance.rows.estimate(values, self._options.risk_tol, self._rng, laws))
         return estimates
@@ -179,19 +182,22 @@ class Instance:
         problem, memory = self._problem, self._memory
         certain = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
         parts = [problem.objective, *certain, *limits]
-        if memory.model is None or list(map(id, parts)) != list(map(id, memory.parts)):
+        keywords = self._options.for_compiler
+        same = list(map(id, parts)) == list(map(id, memory.parts)) and keywords == memory.keywords
+        if memory.model is None or not same:
             stand_ins = [cp.Variable(limit.shape) for limit in limits]
             links = [limit.at_least(y) for limit, y in zip(limits, stand_ins, strict=True)]
             model = cp.Problem(problem.objective, certain + links)
             # A variable may appear only where a draw is multiplied by zero, yet needs a value.
-            unseen = {v.id for v in problem.variables()} - {v.id for v in model.variables()}
-            if unseen or not model.variables():
-                idle = [0 * cp.sum(v) for v in problem.variables() if v.id in unseen]
+            seen = {variable.id for variable in of_kind(cp.Variable, leaves([model]))}
+            idle = [0 * cp.real(cp.sum(v)) for v in self._variables if v.id not in seen]
+            if idle or not seen:
                 model = cp.Problem(
                     model.objective, [*model.constraints, sum(idle) <= cp.Variable()]
                 )
             memory.parts, memory.model, memory.stand_ins = parts, model, stand_ins
-        return _cvxpy.Compiled(memory.model)
+            memory.keywords = keywords
+        return _cvxpy.Compiled(memory.model, self._parameters, keywords)
 
     def _recall(self, inputs: list[Floats]) -> Hints | None:
         memory = self._memory

@@ -90,7 +90,7 @@ class Loop:
         gaps = self.bracket.effort_gaps(
             _ROUGH_GAP if self._rough and self._stage == INTEGER else 0.0
         )
-        return Effort(max(self._deadline - time.perf_counter(), 1e-3), *gaps)
+        return Effort(self._deadline, *gaps)
 
     def _round(self) -> Stop | None:
         stage, before = self._stage, (len(self._instance.pool), self.bracket.lower)

@@ -7,8 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._master.engines import checked_solver
+from .._master.solvers.choice import Choice, checked_solver
 from .._result import Round
+
+_COMPILER_KEYWORDS = {"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"}
+_OTHER_GRAMMARS = {
+    "gp": "Write the problem in the logarithms of its variables, where it is DCP.",
+    "nlp": "The rest of the problem must be DCP.",
+    "requires_grad": "Use the constraints' dual values, or solve again at nearby Parameters.",
+}
 
 
 @dataclass(frozen=True)
@@ -24,14 +31,28 @@ class Options:
     verbose: bool = False
     callback: Callable[[Round], Any] | None = None
     rng: Any = 0
+    solver_verbose: bool = False
+    for_compiler: dict[str, Any] = field(default_factory=dict)
     for_solver: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Options":
-        names = {f.name for f in fields(cls)} - {"for_solver"}
-        own = {name: value for name, value in given.items() if name in names}
+        given = dict(given)
+        for name, cure in _OTHER_GRAMMARS.items():
+            if given.pop(name, False):
+                raise ValueError(f"{name}=True cannot be used with chance constraints. {cure}")
+        # CVXPY too solves a DCP problem as such under qcp, and cites only under its own verbose.
+        for name in ("qcp", "bibtex"):
+            given.pop(name, None)
+        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver"}
+        own = {name: given.pop(name) for name in names & given.keys()}
         own["solver"] = checked_solver(own.get("solver"))
-        return cls(**own, for_solver={k: v for k, v in given.items() if k not in names})
+        for_compiler = {name: given.pop(name) for name in _COMPILER_KEYWORDS & given.keys()}
+        return cls(**own, for_compiler=for_compiler, for_solver=given)
+
+    @property
+    def choice(self) -> Choice:
+        return Choice(self.solver, self.for_solver, self.warm_start, self.solver_verbose)
 
     def __post_init__(self) -> None:
         if self.cuts not in ("auto", "ray"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _cvxpy
 from .._laws.joint import Estimate
-from .._model.probability import Probability
+from .._model.probability import Probability, contents
 from .._result import Result
 from .instance import Instance, Memory
 from .loop import Loop
@@ -33,7 +33,7 @@ class Outcome:
 
 def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
     began = time.perf_counter()
-    with _cvxpy.values_kept(problem.variables()):
+    with _cvxpy.values_kept(contents(problem)[0]):
         instance = Instance(problem, options, memory)
         loop = Loop(instance, options, began)
         stop = loop.run()

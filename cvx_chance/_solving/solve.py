@@ -9,8 +9,9 @@ from .. import _cvxpy
 from .._cuts.mixing import warn_if_few
 from .._errors import UnsupportedEventError, warn
 from .._laws.scenarios import Scenarios
-from .._model.probability import ChanceConstraint, Probability, has_probability
-from .._model.random import randoms_in
+from .._model.graph import Evaluator, leaves
+from .._model.probability import ChanceConstraint, Probability, contents
+from .._model.random import Random
 from .._model.values import check_values
 from .._result import Result
 from .best import maximise
@@ -72,11 +73,12 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     warn_about_levels(whole)
     warn_about_status(result)
 
-    _cvxpy.assign(whole.variables(), result._point)
+    _cvxpy.assign(contents(whole)[0], result._point)
     originals = [*problem.constraints, *constraints]
     _cvxpy.assign_duals(originals, outcome.duals)
+    evaluate = Evaluator()
     for event, estimate in outcome.estimates:
-        event._remember(estimate)
+        event._remember(estimate, evaluate)
     _cvxpy.publish(problem, result, result._point, outcome.duals)
     if settings.verbose:
         print(result)
@@ -107,29 +109,33 @@ def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) 
                 f"Expected a constraint like prob(...) >= 0.95, not {type(constraint).__name__}. "
                 "Unpack a list with *, and give options by name."
             )
-    constraints = {c.id: _as_chance(c) for c in (*problem.constraints, *extra)}.values()
+    constraints = {c.id: as_chance(c) for c in (*problem.constraints, *extra)}.values()
     others = [c for c in constraints if not isinstance(c, ChanceConstraint)]
     objective = problem.objective
     if not (isinstance(objective, cp.Maximize) and isinstance(objective.expr, Probability)):
         others.append(objective)
-    for part in others:
-        if has_probability(part):
+    for part in others if _holds(others, Probability | Random) else ():
+        if _holds([part], Probability):
             raise UnsupportedEventError(
                 f"A probability can stand only in prob(...) >= level or as the whole of "
                 f"cp.Maximize(prob(...)), not in: {part}"
             )
-        if randoms_in(part):
+        if _holds([part], Random):
             raise UnsupportedEventError(
                 f"A Random stands outside prob(...), in: {part}. Wrap a constraint as "
                 "prob(...) >= level. In an objective, use the mean, or minimise a variable t under "
                 "prob(cost <= t) >= level."
             )
     whole = cp.Problem(objective, list(constraints))
-    check_values(whole.parameters())
+    check_values(contents(whole)[1])
     return whole
 
 
-def _as_chance(constraint: cp.Constraint) -> cp.Constraint:
+def _holds(parts: list[Any], kind: Any) -> bool:
+    return any(isinstance(leaf, kind) for leaf in leaves(parts))
+
+
+def as_chance(constraint: cp.Constraint) -> cp.Constraint:
     """``parameter <= prob(...)`` reaches us as CVXPY's own inequality."""
     if isinstance(constraint, cp.constraints.Inequality):
         level, event = constraint.args

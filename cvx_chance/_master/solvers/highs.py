@@ -12,9 +12,10 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from .._laws.families import rank_among_equals
-from .._types import Floats, Ints
-from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
+from ..._laws.families import rank_among_equals
+from ..._types import Floats, Ints
+from ..program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
+from .base import Solver, watched
 from .segments import Segments
 
 _STATUSES = {
@@ -26,9 +27,10 @@ _STATUSES = {
     "kTimeLimit": cp.USER_LIMIT,
     "kIterationLimit": cp.USER_LIMIT,
     "kSolutionLimit": cp.USER_LIMIT,
+    "kObjectiveBound": cp.USER_LIMIT,
+    "kObjectiveTarget": cp.USER_LIMIT,
 }
 _SETTINGS = {
-    "output_flag": False,
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -36,6 +38,7 @@ _SETTINGS = {
     # Presolving again in mid-search has cut off the optimum of a mixing master, and gains little.
     "mip_allow_restart": False,
 }
+_MAY_BYPASS_SIMPLEX = ("solver", "presolve", "icrash")
 
 
 @dataclass(frozen=True)
@@ -76,24 +79,35 @@ class _Layout:
         return last * 2**24 + rank_among_equals(last)
 
 
-class Highs:
-    name = cp.HIGHS
+class _OverdueError(Exception):
+    """HiGHS is still running, so its model must not be touched."""
 
-    def __init__(self, options: dict[str, Any], warm_start: bool):
-        self._options = {**options, **options.get("highs_options", {})}
-        self._options.pop("highs_options", None)
+
+class Highs(Solver):
+    name, accuracy, gives_bound = cp.HIGHS, 1e-9, True
+
+    def __init__(self, options: dict[str, Any], verbose: bool, warm_start: bool):
+        options = {**options, **options.get("highs_options", {})}
+        options.pop("highs_options", None)
+        super().__init__(options, verbose)
         self._warm_start = warm_start
-        self._highs = self._new_model()
+        #: The kept model, and the program that it holds.
+        self._highs = self._new_model() if options else None
         self._held: _Layout | None = None
+        self._hint: Basis | None = None
         self._iterations = 0
-        #: A basis for the first solve to start from.
-        self.hint: Basis | None = None
+
+    def takes(self, program: Program) -> bool:
+        return program.is_linear
 
     def basis(self) -> Basis | None:
-        held = self._held
-        if held is None or self._highs.getModelStatus().name != "kOptimal" or not held.matrix.nnz:
+        held, highs = self._held, self._highs
+        if held is None or highs is None or highs.getModelStatus().name != "kOptimal":
             return None
-        basic = np.array(self._highs.getBasicVariables()[1], dtype=np.intp)
+        # Asking for the basic variables crashes unless the simplex method has found them.
+        if not held.matrix.nnz or not self.options.keys().isdisjoint(_MAY_BYPASS_SIMPLEX):
+            return None
+        basic = np.array(highs.getBasicVariables()[1], dtype=np.intp)
         (own, size), rows = held.program.A.shape, -1 - basic[basic < 0]
         return Basis(
             shape=(own, size),
@@ -103,31 +117,42 @@ class Highs:
             binding=np.delete(held.cut_names(), rows[rows >= own] - own),
         )
 
-    def solve(self, program: Program, effort: Effort) -> Reply:
+    def start_from(self, basis: Any) -> None:
+        self._hint = basis
+
+    def solve(self, program: Program, effort: Effort, keep: bool) -> Reply:
         self._iterations = 0
-        if program.integer.any():
-            # Branching leaves no useful basis, so it gets a model of its own, with cuts as rows.
-            layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
-            highs = self._new_model()
-            _load(highs, layout)
-            self._run(highs, effort)
-            return _read(highs, layout, self._iterations)
-        layout = _Layout(program, self._held)
-        if self._warm_start and self._held is not None:
-            _update(self._highs, self._held, layout)
+        try:
+            return self._solve_kept(program, effort) if keep else self._solve_once(program, effort)
+        except _OverdueError:
+            self._highs = self._held = None
+            return Reply(cp.USER_LIMIT)
+
+    def _solve_once(self, program: Program, effort: Effort) -> Reply:
+        layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
+        highs = self._new_model()
+        _load(highs, layout)
+        self._run(highs, program, effort)
+        return _read(highs, layout, self._iterations)
+
+    def _solve_kept(self, program: Program, effort: Effort) -> Reply:
+        highs = self._highs = self._highs or self._new_model()
+        held = self._held if self._held and self._held.program.A is program.A else None
+        self._held = layout = _Layout(program, held)
+        if self._warm_start and held is not None:
+            _update(highs, held, layout)
         else:
-            self._start(layout, effort)
-        self._held = layout
-        self._run(self._highs, effort, presolve="off")
-        if _STATUSES.get(self._highs.getModelStatus().name) not in (cp.OPTIMAL, cp.USER_LIMIT):
+            self._start(highs, layout, effort)
+        self._run(highs, program, effort, presolve="off")
+        if _STATUSES.get(highs.getModelStatus().name) not in (cp.OPTIMAL, cp.USER_LIMIT):
             # An old basis can be ill-conditioned, so bad news is confirmed from a fresh start.
-            self._highs.clearSolver()
-            self._run(self._highs, effort)
-        return _read(self._highs, layout, self._iterations)
+            highs.clearSolver()
+            self._run(highs, program, effort)
+        return _read(highs, layout, self._iterations)
 
     def _new_model(self) -> Any:
         highs = highspy.Highs()
-        for name, value in {**_SETTINGS, **self._options}.items():
+        for name, value in {"output_flag": self.verbose, **_SETTINGS, **self.options}.items():
             if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(
                     f"{name}={value!r} is not an option of cvx_chance, and HiGHS does not accept "
@@ -135,39 +160,47 @@ class Highs:
                 )
         return highs
 
-    def _start(self, layout: _Layout, effort: Effort) -> None:
-        hint, self.hint = self.hint, None
-        _load(self._highs, layout)
+    def _start(self, highs: Any, layout: _Layout, effort: Effort) -> None:
+        hint, self._hint = self._hint, None
+        _load(highs, layout)
         if hint is not None and hint.shape == layout.program.A.shape:
-            _add_pieces(self._highs, layout, 0)
-            self._use_hint(hint, layout)
-            return
-        if layout.segments.size:
+            _add_pieces(highs, layout, 0)
+            _use_hint(highs, hint, layout)
+        elif layout.segments.size:
             # Without the pieces each row has an equal share of the risk. That model is sparse, so
             # quick to solve, and its basis is close to the one wanted.
-            self._run(self._highs, effort, presolve="off")
-            _add_pieces(self._highs, layout, 0)
+            self._run(highs, layout.program, effort, presolve="off")
+            _add_pieces(highs, layout, 0)
 
-    def _use_hint(self, hint: Basis, layout: _Layout) -> None:
-        own, size = hint.shape
-        columns = np.append(hint.columns, size + layout.segments.nearest(*hint.pieces))
-        slack_cuts = np.flatnonzero(~np.isin(layout.cut_names(), hint.binding))
-        basis = highspy.HighsBasis()
-        basis.col_status = _statuses(layout.lower.size, columns)
-        basis.row_status = _statuses(layout.row_lower.size, np.append(hint.rows, own + slack_cuts))
-        self._highs.setBasis(basis)
-
-    def _run(self, highs: Any, effort: Effort, presolve: str = "choose") -> None:
+    def _run(self, highs: Any, program: Program, effort: Effort, presolve: str = "choose") -> None:
         settings = {
             "time_limit": highs.getRunTime() + effort.seconds,
             "mip_rel_gap": effort.relative_gap,
             "mip_abs_gap": effort.absolute_gap,
             "presolve": presolve,
         }
-        for name in settings.keys() - self._options.keys():
+        for name in settings.keys() - self.options.keys():
             highs.setOptionValue(name, settings[name])
-        highs.run()
+        # Answering the simplex method's calls would slow each pivot, so a time limit stops it.
+        highs.HandleUserInterrupt = bool(program.integer.any())
+
+        def stop() -> None:
+            highs.cancelSolve()
+            highs.setOptionValue("time_limit", 0.0)
+
+        if watched(highs.run, program, effort, stop) is None:
+            raise _OverdueError
         self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
+
+
+def _use_hint(highs: Any, hint: Basis, layout: _Layout) -> None:
+    own, size = hint.shape
+    columns = np.append(hint.columns, size + layout.segments.nearest(*hint.pieces))
+    slack_cuts = np.flatnonzero(~np.isin(layout.cut_names(), hint.binding))
+    basis = highspy.HighsBasis()
+    basis.col_status = _statuses(layout.lower.size, columns)
+    basis.row_status = _statuses(layout.row_lower.size, np.append(hint.rows, own + slack_cuts))
+    highs.setBasis(basis)
 
 
 def _read(highs: Any, layout: _Layout, iterations: int) -> Reply:
@@ -184,7 +217,7 @@ def _read(highs: Any, layout: _Layout, iterations: int) -> Reply:
     cut_duals[layout.row_cuts] = duals[own:]
     cut_duals[layout.segments.cuts] = layout.segments.cut_duals(-(duals @ layout.matrix))
     x = layout.segments.point(np.array(solution.col_value))
-    return Reply(status, x, -duals[:own], cut_duals, iterations=iterations)
+    return Reply(status, x, (-duals[:own], cut_duals), iterations=iterations)
 
 
 def _statuses(count: int, basic: Ints) -> list[Any]:
@@ -218,7 +251,6 @@ def _add_pieces(highs: Any, layout: _Layout, start: int) -> None:
 
 def _update(highs: Any, old: _Layout, new: _Layout) -> None:
     """Append the new cuts, and change the bounds and costs that differ."""
-    assert new.program.A is old.program.A
     rows, columns = old.row_lower.size, old.lower.size
     if new.row_lower.size > rows:  # such cuts never involve the columns of a curve
         added = new.program.cuts[new.row_cuts[old.row_cuts.size :]]

@@ -9,8 +9,8 @@ the same solutions, and the multipliers of the cuts follow from the reduced cost
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats, Ints
-from .program import Program
+from ..._types import Floats, Ints
+from ..program import Program
 
 
 class Segments:

@@ -1,0 +1,145 @@
+"""Checks of points, bounds and verdicts, in the user's units.
+
+Each row and each column is judged against its own terms, so the checks give the same answer
+however a program is scaled, and share nothing with the scaling that a solver was given.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from .._types import Floats, Mask
+from .entries import Entries, largest, rows_of, smallest
+from .program import SUM_ROUNDING, Program
+from .scaling import natural_sizes
+
+#: How far a row may be broken, as a share of its terms.
+FEASIBILITY = 1e-7
+#: How far a row whose terms all vanish may be broken: this share of what they would naturally be,
+#: and at most this much.
+_VANISHING = 1e-9
+#: How far a row on whole numbers alone may be broken, as a share of its largest coefficient.
+_WHOLE = 1e-3
+_MOST_REPAIRS = 12
+
+
+def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
+    """Whether x meets the rows. ``whole`` marks the columns that hold whole numbers."""
+    slack, terms = program.b - program.A @ x, abs(program.finite_b) + entries.sizes @ abs(x)
+    tolerance = FEASIBILITY * terms
+    if whole.any():
+        sizes, rows = entries.sizes, slice(program.cones.linear)
+        step = _WHOLE * largest(rows_of(sizes), sizes.data, terms.size) + SUM_ROUNDING * terms
+        counted = (sizes @ ~whole == 0) & (step > 0)
+        tolerance[rows] = np.where(counted, np.minimum(tolerance, step), tolerance)[rows]
+    tolerance += entries.round_off @ abs(x)
+    if program.cones.contain(slack, tolerance):
+        return True
+    if not program.cones.contain(slack, tolerance + _VANISHING):
+        return False
+    natural = entries.sizes @ natural_sizes(program, entries, x, np.ones(x.size))
+    floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), 1e-3)
+    return program.cones.contain(slack, tolerance + floor)
+
+
+def is_ray(recession: Program, direction: Floats, accuracy: float) -> bool:
+    """Whether the objective falls for ever along a direction, given the recession program."""
+    entries = Entries(recession)
+    direction = np.clip(direction, *entries.box(recession))
+    costs = np.where(entries.round_off_costs, 0.0, recession.c)
+    if not costs @ direction < -10 * accuracy * (abs(costs) @ abs(direction)):
+        return False
+    tolerance = accuracy * (entries.sizes @ abs(direction)) + entries.round_off @ abs(direction)
+    return recession.cones.contain(recession.b - recession.A @ direction, tolerance)
+
+
+def proves_infeasible(
+    program: Program, entries: Entries, x: Floats, duals: tuple[Floats, Floats], accuracy: float
+) -> bool:
+    """Whether the multipliers add the rows up to a contradiction (Farkas)."""
+    rounding = SUM_ROUNDING * abs(duals[0]) @ (abs(program.finite_b) + entries.sizes @ abs(x))
+    return dual_bound(program.without_objective(), entries, x, duals, accuracy, 0.0) > rounding
+
+
+def dual_bound(
+    program: Program,
+    entries: Entries,
+    x: Floats,
+    duals: tuple[Floats, Floats],
+    accuracy: float,
+    negligible: float,
+) -> float:
+    """A lower bound from a solver's multipliers, taking nothing else that it says on trust.
+
+    The Lagrangian is bounded below by its tangent at x. What the multipliers leave of a column's
+    cost, its residual, is charged as though the column ran to its bound, however far that is.
+    Only a residual within ``accuracy`` of the column's own terms counts as round-off. Where the
+    other charges are not ``negligible``, multipliers are reduced until those columns balance.
+    """
+    cones, cuts = program.cones, program.cuts
+    y, w = np.where(np.isfinite(program.b), duals[0], 0.0), np.maximum(duals[1], 0.0)
+    y[entries.singletons[entries.singletons < cones.linear]] = 0.0  # the box stands for them
+    y, box, cut_sizes = cones.into_dual(y), entries.box(program), abs(cuts)
+    curvature, coupled = _curvature(program)
+    best = -np.inf
+    for repairs in range(_MOST_REPAIRS):
+        residual = program.c + y @ program.A - w @ cuts
+        terms = abs(program.c) + cones.dual_sizes(y) @ entries.sizes + w @ cut_sizes
+        if program.P is not None:
+            residual, terms = residual + program.P @ x, terms + abs(program.P) @ abs(x)
+        end = np.where(residual > 0, box[0], box[1])
+        allowed = accuracy * terms
+        if repairs:
+            round_off = abs(y) @ entries.round_off + abs(program.c) * entries.round_off_costs
+            allowed += np.where(np.isfinite(end), 0.0, round_off)
+        balanced = abs(residual) <= allowed
+        with np.errstate(invalid="ignore", divide="ignore"):
+            charge = np.where(residual == 0, 0.0, residual * (end - x))
+            charge = np.fmax(charge, -(residual**2) / (2 * curvature))
+        charge = np.where(balanced, np.maximum(charge, -3 * abs(residual * x)), charge)
+        priced = y @ (program.finite_b - program.A @ x) + w @ (cuts @ x - program.at_least)
+        best = max(best, float(program.objective(x) - priced + charge.sum()))
+
+        loose = ~balanced & (charge < -negligible / x.size)
+        if -charge[loose].sum() <= negligible:
+            break
+        if not repairs:
+            box = entries.implied_box(program)
+        elif (loose & coupled).any() and repairs in (1, _MOST_REPAIRS - 2):
+            x = x + _newton_step(program, coupled & (loose | balanced), residual)
+        else:
+            shares = _reductions(program, y, w, loose & ~coupled, residual)
+            if repairs > _MOST_REPAIRS // 2:  # a cycle of idle rows would shrink for ever
+                shares[shares < 0.999] = 0.0
+            y = y * smallest(cones.blocks, shares[: y.size], y.size)[cones.blocks]
+            w = w * shares[y.size :]
+    return best
+
+
+def _curvature(program: Program) -> tuple[Floats, Mask]:
+    """The second derivative of each column that is squared alone, and the other squared columns."""
+    if program.P is None:
+        return np.zeros(program.c.size), np.zeros(program.c.size, dtype=bool)
+    coupled = np.diff(program.P.indptr) > 1
+    return np.where(coupled, 0.0, program.P.diagonal()), coupled
+
+
+def _newton_step(program: Program, columns: Mask, residual: Floats) -> Floats:
+    """Move these columns to where the quadratic term balances their residuals."""
+    assert program.P is not None
+    square = sparse.csc_array(program.P[columns][:, columns])
+    ridge = sparse.diags_array(1e-10 * square.diagonal() + 1e-300, format="csc")
+    step = np.zeros(residual.size)
+    step[columns] = -spsolve(square + ridge, residual[columns])
+    return np.nan_to_num(step)
+
+
+def _reductions(program: Program, y: Floats, w: Floats, loose: Mask, residual: Floats) -> Floats:
+    """The share of each row's and cut's multiplier to keep, for the loose columns to balance."""
+    terms = sparse.coo_array(sparse.vstack([program.A[:, loose], -program.cuts[:, loose]]))
+    excess = residual[loose]
+    push = terms.data * np.append(y, w)[terms.row] * np.sign(excess)[terms.col]
+    row, column = terms.row[push > 0], terms.col[push > 0]
+    total = np.bincount(column, push[push > 0], excess.size)
+    kept = 1 - abs(excess[column]) / total[column]
+    return np.minimum(smallest(row, np.where(kept > 1e-9, kept, 0.0), y.size + w.size), 1.0)

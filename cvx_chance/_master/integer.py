@@ -1,0 +1,231 @@
+"""Integer programs, whose solvers give no proof that can be checked.
+
+A point is checked like any other once its integers are rounded, and where rounding breaks it, the
+other columns are solved for again. A bound is the solver's word. On a model with ordinary numbers
+that word is given in the user's own units. Any other model is put to the solver in different
+scales until two answers agree, and no point from one may undercut the bound of another.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from .._types import Floats
+from . import checks
+from .continuous import Continuous
+from .entries import Entries, largest, rows_of
+from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Finding, Program, Reply
+from .scaling import Scaling, as_written, by_data, by_point
+from .solvers.base import Solver
+
+#: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
+_LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
+_MOST_BRANCHES = 200
+Setup = Callable[[Program, Entries], Scaling]
+
+
+class Integers:
+    """Solves integer programs that share one matrix, their relaxations, and their restrictions."""
+
+    def __init__(
+        self, program: Program, solvers: Sequence[Solver], relaxed: Continuous, helpers: list[Solver]
+    ):
+        self.solvers, self.relaxed = solvers, relaxed
+        # With its integers moved to the right side, a big-M can neither leak nor skew the scales.
+        self._matrix = program.A.copy()
+        self._matrix.data[program.integer[self._matrix.indices]] = 0.0
+        self._matrix.eliminate_zeros()
+        self.fixed = Continuous(replace(program, A=self._matrix), helpers, named=False)
+        self.ordinary = _is_ordinary(program, relaxed.entries)
+
+    def restriction(self, program: Program, x: Floats) -> Program:
+        """The continuous program that is left with the integers fixed at those of x."""
+        values = np.where(program.integer, x, 0.0)
+        b = program.b - program.A @ values
+        # What is left of a row's limit may be round-off, and must not read as a contradiction.
+        terms = abs(program.finite_b) + self.relaxed.entries.sizes @ abs(values)
+        return replace(
+            program.relaxed(),
+            A=self._matrix,
+            b=np.where(abs(b) <= 1e-15 * terms, 0.0, b),
+            lower=np.where(program.integer, x, program.lower),
+            upper=np.where(program.integer, x, program.upper),
+        )
+
+    def solve(self, program: Program, effort: Effort) -> Finding:
+        for solver in self.solvers:
+            finding = _Search(self, solver, program, effort).run()
+            if finding.status != cp.SOLVER_ERROR:
+                break
+        return finding
+
+
+class _Search:
+    def __init__(self, owner: Integers, solver: Solver, program: Program, effort: Effort):
+        self._owner, self._solver, self._program, self._effort = owner, solver, program, effort
+        self._entries = owner.relaxed.entries
+        self._finding, self._value = Finding(cp.SOLVER_ERROR, solver=solver.name), np.inf
+        self._relaxation: Floats | None = None
+
+    def run(self) -> Finding:
+        finding, claims = self._finding, []
+        needed = 1 if self._owner.ordinary else 2
+        if needed > 1 or not self._solver.gives_bound:
+            relaxed = self._relax()
+            if relaxed.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+                return replace(relaxed, solver=finding.solver)
+        for index, setup in enumerate(self._setups()):
+            if self._closes(finding.bound):
+                break
+            effort = self._effort
+            if needed > 1 and not index:  # a second opinion needs its share of the time
+                effort = replace(effort, deadline=time.perf_counter() + effort.seconds / 2)
+            claims.append(self._claim(setup, effort))
+            closing = [claim for claim in self._standing(claims) if self._closes(claim)]
+            enough = len(closing) >= (needed if finding.admissible else 2)
+            limited = finding.status == cp.USER_LIMIT and index + 1 >= needed
+            if enough or limited or (finding.admissible and not self._solver.gives_bound):
+                break
+        standing = self._standing(claims)
+        if standing:
+            finding.bound = max(finding.bound, standing[:needed][-1])
+        if finding.bound == np.inf:
+            sure = len(standing) > 1 and standing[1] == np.inf
+            return Finding(cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=finding.solver)
+        if finding.admissible and (finding.status != cp.USER_LIMIT or self._closes(finding.bound)):
+            finding.status = cp.OPTIMAL
+        return finding
+
+    def _setups(self) -> Iterator[Setup]:
+        yield from (as_written, by_data) if self._owner.ordinary else (by_data, as_written)
+        if self._relaxation is None:
+            self._relax()
+        point = self._finding.x if self._finding.admissible else self._relaxation
+        if point is not None:
+            before = self._owner.relaxed.scaling
+            yield lambda node, entries: by_point(node, entries, point - self._centre(), before)
+
+    def _standing(self, claims: list[float]) -> list[float]:
+        """The bounds that no point has undercut, from the highest down."""
+        most = self._value + self._tolerance()
+        return sorted((claim for claim in claims if -np.inf < claim <= most), reverse=True)
+
+    def _tolerance(self) -> float:
+        x = self._finding.x if self._finding.admissible else None
+        return 0.0 if x is None else 1.2 * self._effort.tolerance(self._program, x)
+
+    def _closes(self, bound: float) -> bool:
+        return bound >= self._value - self._tolerance()
+
+    def _relax(self) -> Finding:
+        """Take the relaxation's bound, which is proved, and round its point."""
+        program = self._program.relaxed()
+        relaxed = self._owner.relaxed.solve(program, self._effort, program.integer)
+        self._finding.bound, self._relaxation = relaxed.bound, relaxed.x
+        if relaxed.x is not None and not self._owner.ordinary:
+            self._offer(relaxed.x, relaxed.bound)
+        return relaxed
+
+    def _centre(self) -> Floats:
+        """Solvers lose count of large whole numbers, so those are measured from the relaxation's."""
+        x = 0 * self._program.c if self._relaxation is None else self._relaxation
+        return np.where(self._program.integer & (abs(x) > _MOST_ORDINARY), np.round(x), 0.0)
+
+    def _claim(self, setup: Setup, effort: Effort) -> float:
+        """One setup's bound. An integer that is off by a tolerance, and gains by it, is branched on."""
+        nodes, bounds = [(-np.inf, self._program)], []
+        for count in range(_MOST_BRANCHES):
+            if not nodes:
+                break
+            bound, node = nodes.pop()
+            if self._closes(bound):
+                bounds.append(bound)
+                continue
+            cutoff = self._value
+            reply = self._ask(node, setup, effort, tighten=count > 0 or not self._owner.ordinary)
+            if reply.status in (cp.INFEASIBLE, INFEASIBLE_OR_UNBOUNDED):
+                continue
+            bound = max(bound, reply.bound)
+            if reply.status == cp.USER_LIMIT:
+                self._finding.status = reply.status
+            if reply.x is not None:
+                self._offer(reply.x, bound)
+            parts = []
+            if reply.x is not None and reply.status == cp.OPTIMAL and self._solver.gives_bound:
+                parts = [] if self._closes(bound) else self._branches(node, reply.x)
+            if parts and cutoff == np.inf and self._value < np.inf:
+                parts = [node]  # the first point may be all it takes to cut the big-Ms down
+            nodes += [(bound, part) for part in parts]
+            bounds += [bound] * (not parts)
+        return min([*bounds, *(bound for bound, _ in nodes)], default=np.inf)
+
+    def _ask(self, node: Program, setup: Setup, effort: Effort, tighten: bool) -> Reply:
+        entries, centre = self._entries, self._centre()
+        if tighten:
+            node = entries.tightened(node, self._value + self._tolerance()).about(centre)
+            entries = Entries(node)
+        scaling = setup(node, entries)
+        reply = scaling.undo(self._solver.solve(scaling.apply(node), scaling.effort(effort), False))
+        self._finding.iterations += reply.iterations
+        return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
+
+    def _branches(self, node: Program, x: Floats) -> list[Program]:
+        sizes = self._entries.sizes
+        weight = largest(sizes.indices, sizes.data, x.size) + abs(node.c)
+        leak = abs(x - np.round(x)) * weight * (node.integer & (node.lower < node.upper))
+        at = np.arange(x.size) == np.argmax(leak)
+        if not leak.any():
+            return []
+        whole, parts = np.round(x[at]), []
+        for low, high in ((-np.inf, whole - 1), (whole, whole), (whole + 1, np.inf)):
+            lower = np.where(at, np.maximum(node.lower, low), node.lower)
+            upper = np.where(at, np.minimum(node.upper, high), node.upper)
+            parts += [replace(node, lower=lower, upper=upper)] * bool((lower <= upper).all())
+        return parts
+
+    def _offer(self, x: Floats, bound: float) -> None:
+        """Round a point; if that breaks it or costs too much, solve for its other columns."""
+        program, owner, integer = self._program, self._owner, self._program.integer
+        lower, upper = self._entries.box(program)
+        lower = np.where(integer, np.ceil(lower - 1e-6), lower)
+        upper = np.where(integer, np.floor(upper + 1e-6), upper)
+        tried: list[Floats] = []
+        for rounding in (np.round, np.ceil, np.floor):
+            point = np.clip(np.where(integer, rounding(x) + 0.0, x), lower, upper)
+            if any(np.array_equal(point, other) for other in tried):
+                continue
+            if owner.ordinary and not tried:
+                self._keep(point)
+            if self._closes(bound) or (self._finding.admissible and (tried or self._effort.spent)):
+                return
+            tried.append(point)
+            found = owner.fixed.solve(owner.restriction(program, point), self._effort, integer, False)
+            self._keep(found.x if found.x is not None and found.admissible else point)
+
+    def _keep(self, x: Floats) -> None:
+        program, finding = self._program, self._finding
+        value = program.objective(x)
+        cut = program.at_least - program.cuts @ x > 1e-6 * (1 + abs(program.cuts) @ abs(x))
+        if value < self._value and not cut.any():
+            limits = replace(program, b=program.b - program.margin)
+            if checks.admits(limits, self._entries, x, program.integer):
+                finding.x, finding.admissible, self._value = x, True, value
+
+
+def _is_ordinary(program: Program, entries: Entries) -> bool:
+    matrix = abs(entries.data)
+    tops = [largest(keys, matrix.data, keys.max(initial=0) + 1) for keys in (rows_of(matrix), matrix.indices)]
+    tops = np.concatenate(tops)
+    limits = abs(np.r_[program.b, program.lower, program.upper])
+    costs = abs(program.c * ~entries.round_off_costs)
+    costs = costs if program.P is None else np.append(costs, program.P.diagonal())
+    return bool(
+        tops[tops > 0].min(initial=1.0) >= _LEAST_ORDINARY
+        and tops.max(initial=0.0) <= _MOST_ORDINARY
+        and limits[np.isfinite(limits)].max(initial=0.0) <= 10 * _MOST_ORDINARY
+        and costs.max(initial=0.0) <= _MOST_ORDINARY * costs[costs > 0].min(initial=np.inf)
+        and not entries.round_off.nnz
+    )

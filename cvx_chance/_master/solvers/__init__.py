@@ -1,0 +1,1 @@
+"""One adapter a solver, holding its options, time limit, statuses, bound and interruption."""

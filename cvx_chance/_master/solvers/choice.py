@@ -1,0 +1,93 @@
+"""Which solvers take a master, in the order in which they are tried."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from ... import _cvxpy
+from ..._errors import ChanceError
+from ..program import Program
+from .adapters import ADAPTERS
+from .base import Solver
+from .conic import Conic
+from .highs import Highs
+
+_CONTINUOUS = (cp.CLARABEL, cp.ECOS, cp.SCS)
+_INTEGER = (cp.GUROBI, cp.SCIP, cp.MOSEK, cp.CPLEX, cp.XPRESS, cp.COPT)
+
+
+class NoSolverError(ChanceError, cp.SolverError):
+    """No solver fits: a bad value to this library, and a `SolverError` to CVXPY."""
+
+
+def checked_solver(solver: Any) -> Any:
+    if solver is None or _cvxpy.is_solver(solver):
+        return solver
+    if not isinstance(solver, str):
+        raise TypeError(f"solver must be the name of a CVXPY solver, not {type(solver).__name__}.")
+    if solver.upper() not in _cvxpy.installed_solvers():
+        raise NoSolverError(
+            f"The solver {solver} is not installed. Leave out solver=, or choose one of "
+            f"{', '.join(_cvxpy.installed_solvers())}."
+        )
+    return solver.upper()
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user asked for. The options are meant for the first solver alone."""
+
+    solver: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
+    warm_start: bool = True
+    verbose: bool = False
+
+    def for_master(self, program: Program) -> list[Solver]:
+        """A named solver, or else the defaults. Continuous programs get helpers after either."""
+        integer = program.integer.any()
+        defaults = self._defaults(program, _INTEGER if integer else _CONTINUOUS)
+        first = self.solver or next(iter(defaults), None)
+        solver = None if first is None else self._adapter(first, program, self.options)
+        if solver is None or not solver.takes(program):
+            raise NoSolverError(_refusal(program, solver, defaults))
+        others = [] if integer and self.solver else [name for name in defaults if name != first]
+        return [solver, *(self._adapter(name, program, {}) for name in others)]
+
+    def helpers(self, program: Program) -> list[Solver]:
+        """The solvers of an integer program's continuous parts, which need multipliers."""
+        names = self._defaults(program.relaxed(), _CONTINUOUS)
+        return [self._adapter(name, program, {}) for name in names]
+
+    def _defaults(self, program: Program, names: tuple[str, ...]) -> list[str]:
+        installed = [name for name in names if name in _cvxpy.installed_solvers()]
+        able = [name for name in installed if self._adapter(name, program, {}).takes(program)]
+        return [cp.HIGHS] * program.is_linear + able
+
+    def _adapter(self, solver: Any, program: Program, options: dict[str, Any]) -> Solver:
+        if solver == cp.HIGHS and program.is_linear:
+            return Highs(options, self.verbose, self.warm_start)
+        return ADAPTERS.get(solver, Conic)(solver, options, self.verbose)
+
+
+def _refusal(program: Program, solver: Solver | None, defaults: list[str]) -> str:
+    who = "no installed solver can" if solver is None else f"{solver.name} cannot"
+    if defaults:
+        cure = f"Leave out solver=, and {defaults[0]} will take it."
+    elif program.cones.exponential or program.cones.power or program.cones.semidefinite:
+        cure = (
+            "It also has an exponential, power or semidefinite cone, from an atom such as cp.log, "
+            "which neither HiGHS nor SCIP takes with integers. Write that part piecewise linear, "
+            "or use continuous variables and distributions."
+        )
+    else:
+        cure = (
+            "It also has a quadratic or conic part, which HiGHS cannot take with integers: "
+            "install SCIP (pip install pyscipopt)."
+        )
+    if not program.integer.any():
+        return f"The problem has a quadratic or conic part, and {who} solve it. {cure}"
+    return (
+        "The problem has integer variables, or discrete or sampled rows, which need them, and "
+        f"{who} solve it. {cure}"
+    )

@@ -1,0 +1,111 @@
+"""The matrices of CVXPY's linear atoms. Entries are numbered column by column."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from .. import _cvxpy
+from .._types import Floats, Ints
+
+Matrix = sparse.csr_array
+
+
+def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: list[Any]) -> Matrix:
+    """The matrix of an atom, from those of its arguments, which are equally wide.
+
+    An argument that has no matrix is zero if the atom is linear in all its arguments together.
+    Otherwise its value is in ``constants``.
+    """
+    present = [(index, matrix) for index, matrix in enumerate(matrices) if matrix is not None]
+    position, first = present[0]
+    if _cvxpy.is_sum(atom):
+        terms = [_broadcast(matrix, atom.args[i].shape, atom.shape) for i, matrix in present]
+        return sum(terms[1:], terms[0])
+    if _cvxpy.acts_on_each_entry(atom):
+        entries = atom.numeric([first.data])
+        return Matrix((entries, first.indices, first.indptr), shape=first.shape)
+    if _cvxpy.only_moves_entries(atom):
+        return _moved(atom, matrices, first.shape[1])
+    if isinstance(atom, cp.multiply) or _cvxpy.is_quotient(atom):
+        factor = np.broadcast_to(_dense(constants[1 - position]), atom.shape).ravel("F")
+        with np.errstate(divide="ignore"):
+            factor = 1 / factor if _cvxpy.is_quotient(atom) else factor
+        spread = _broadcast(first, atom.args[position].shape, atom.shape)
+        entries = spread.data * factor.repeat(np.diff(spread.indptr))
+        return Matrix((entries, spread.indices, spread.indptr), shape=spread.shape)
+    if _cvxpy.is_product(atom):
+        return _product(atom, position, constants[1 - position]) @ first
+    terms = [_by_gradient(atom, index, constants) @ matrix for index, matrix in present]
+    return sum(terms[1:], terms[0])
+
+
+def product_terms(atom: cp.Expression, entries: Ints) -> tuple[Ints, Ints]:
+    """For each of these entries of a product, a row of the pairs of entries that it sums."""
+    left, right = (_numbered(argument.shape) for argument in atom.args)
+    if isinstance(atom, cp.multiply) or not (left.ndim and right.ndim):
+        left, right = (np.broadcast_to(side, atom.shape).ravel("F") for side in (left, right))
+        return left[entries, None], right[entries, None]
+    left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    left, right = (np.broadcast_to(side, batch + side.shape[-2:]) for side in (left, right))
+    shape = (*batch, left.shape[-2], right.shape[-1])
+    *matrix, row, column = np.unravel_index(entries, shape, order="F")
+    return left[*matrix, row], right.swapaxes(-1, -2)[*matrix, column]
+
+
+def _product(atom: cp.Expression, position: int, constant: Any) -> Matrix:
+    """The matrix of ``constant @ argument``, or at position 0 of ``argument @ constant``."""
+    left, right = (argument.shape for argument in atom.args)
+    if {len(left), len(right)} <= {1, 2}:
+        if position == 1:
+            block, copies = Matrix(constant.reshape(-1, left[-1])), int(np.prod(right[1:]))
+            return block if copies == 1 else sparse.kron(sparse.eye_array(copies), block, "csr")
+        block, copies = Matrix(constant.reshape(right[0], -1).T), int(np.prod(left[:-1]))
+        return block if copies == 1 else sparse.kron(block, sparse.eye_array(copies), "csr")
+    terms = product_terms(atom, np.arange(atom.size))
+    entries = _dense(constant).ravel("F")[terms[1 - position]]
+    starts = entries.shape[1] * np.arange(atom.size + 1)
+    shape = (atom.size, atom.args[position].size)
+    return Matrix((entries.ravel(), terms[position].ravel(), starts), shape=shape)
+
+
+def _moved(atom: cp.Expression, matrices: Sequence[Matrix | None], width: int) -> Matrix:
+    """Apply the atom to the numbers of the entries, from 1, to see where each goes."""
+    numbers, stacked, count = [], [], 0
+    for argument, matrix in zip(atom.args, matrices, strict=True):
+        if matrix is None:
+            numbers.append(np.zeros(argument.shape))
+        else:
+            numbers.append(count + 1.0 + _numbered(argument.shape))
+            stacked.append(matrix)
+            count += argument.size
+    source = _dense(atom.numeric(numbers)).ravel("F").astype(np.intp) - 1
+    if (source < 0).any():
+        stacked.append(Matrix((1, width)))
+    return (stacked[0] if len(stacked) == 1 else sparse.vstack(stacked, format="csr"))[source]
+
+
+def _by_gradient(atom: cp.Expression, position: int, constants: list[Any]) -> Matrix:
+    arguments = [
+        cp.Constant(np.zeros(argument.shape) if value is None else value)
+        for argument, value in zip(atom.args, constants, strict=True)
+    ]
+    shape = atom.args[position].shape
+    arguments[position] = variable = cp.Variable(shape, value=np.zeros(shape))
+    gradient = atom.copy(arguments).grad[variable]
+    return Matrix(gradient.T if sparse.issparse(gradient) else [[gradient]])
+
+
+def _broadcast(matrix: Matrix, shape: tuple[int, ...], to: tuple[int, ...]) -> Matrix:
+    return matrix if shape == to else matrix[np.broadcast_to(_numbered(shape), to).ravel("F")]
+
+
+def _numbered(shape: tuple[int, ...]) -> Ints:
+    return np.arange(int(np.prod(shape))).reshape(shape, order="F")
+
+
+def _dense(value: Any) -> Floats:
+    return value.toarray() if sparse.issparse(value) else np.asarray(value)
