@@ -143,13 +143,14 @@ def test_a_solver_that_lies_is_not_believed():
     assert_honest(case, result)
 
 
-def test_another_solver_steps_in_only_if_none_was_named(monkeypatch):
+def test_another_solver_steps_in_unless_the_one_named_was_given_options(monkeypatch):
     monkeypatch.setattr(Highs, "solve", lambda *args: Reply(cp.SOLVER_ERROR))
-    result = cc.solve(refinery().problem)
-    assert_certified(result, refinery_optimum(0.95))
-    assert result.solver == cp.CLARABEL
+    for solver in (None, "HIGHS"):
+        result = cc.solve(refinery().problem, solver=solver)
+        assert_certified(result, refinery_optimum(0.95))
+        assert result.solver == cp.CLARABEL
     with pytest.raises(cp.SolverError, match="HIGHS failed"):
-        cc.solve(refinery().problem, solver="HIGHS")
+        cc.solve(refinery().problem, solver="HIGHS", random_seed=1)
 
 
 @pytest.mark.parametrize("cuts", RULES)

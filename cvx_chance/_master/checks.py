@@ -9,47 +9,67 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._types import Floats, Mask
-from .entries import Entries, largest, rows_of, smallest
-from .program import SUM_ROUNDING, Program
+from .balance import rows_of, smallest
+from .entries import Entries
+from .program import LAST_DIGITS, SUM_ROUNDING, Program
 from .scaling import natural_sizes
 
 #: How far a row may be broken, as a share of its terms.
-FEASIBILITY = 1e-7
+FEASIBILITY = 1e-9
 #: How far a row whose terms all vanish may be broken: this share of what they would naturally be,
 #: and at most this much.
 _VANISHING = 1e-9
-#: How far a row on whole numbers alone may be broken, as a share of its largest coefficient.
-_WHOLE = 1e-3
+#: How far a row on whole numbers alone may be broken, as a share of its least coefficient.
+_WHOLE = 1e-6
 _MOST_REPAIRS = 12
+_EPSILON = np.finfo(float).eps
 
 
 def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
     """Whether x meets the rows. ``whole`` marks the columns that hold whole numbers."""
-    slack, terms = program.b - program.A @ x, abs(program.finite_b) + entries.sizes @ abs(x)
-    tolerance = FEASIBILITY * terms
+    slack, sizes = program.b - program.A @ x, entries.sizes
+    limits = program.finite_b - program.A @ (x * whole)
+    tolerance = FEASIBILITY * (abs(limits) + sizes @ abs(x * ~whole))
     if whole.any():
-        sizes, rows = entries.sizes, slice(program.cones.linear)
-        step = _WHOLE * largest(rows_of(sizes), sizes.data, terms.size) + SUM_ROUNDING * terms
-        counted = (sizes @ ~whole == 0) & (step > 0)
-        tolerance[rows] = np.where(counted, np.minimum(tolerance, step), tolerance)[rows]
-    tolerance += entries.round_off @ abs(x)
+        tolerance += whole_tolerance(entries, x, whole)
     if program.cones.contain(slack, tolerance):
         return True
     if not program.cones.contain(slack, tolerance + _VANISHING):
         return False
-    natural = entries.sizes @ natural_sizes(program, entries, x, np.ones(x.size))
+    natural = entries.sizes @ natural_sizes(program, x, np.ones(x.size))
     floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), 1e-3)
     return program.cones.contain(slack, tolerance + floor)
+
+
+def is_contradictory(program: Program, entries: Entries) -> bool:
+    """Whether a limit that no point meets, or a column's own bounds, settle the matter."""
+    cones, (lower, upper) = program.cones, entries.box(program)
+    b = program.b[: cones.linear]
+    unmet = np.where(np.arange(b.size) < cones.zero, b != 0, b < 0)
+    fixed = (np.diff(program.A.indptr) == 0)[: b.size] | np.isinf(b)
+    crossed = lower > upper + FEASIBILITY * np.minimum(abs(upper), 1e300)
+    return bool((unmet & fixed).any() or crossed.any())
+
+
+def whole_tolerance(entries: Entries, x: Floats, whole: Mask) -> Floats:
+    """How far the columns that hold whole numbers excuse a row.
+
+    They are exact, so their terms, a big-M among them, excuse no more than round-off. A row with
+    no other column has the slack that integer solvers give it.
+    """
+    sizes = entries.sizes
+    step = smallest(rows_of(sizes), sizes.data, sizes.shape[0])
+    alone = np.where((sizes @ ~whole == 0) & (step < np.inf), _WHOLE * step, 0.0)
+    return alone + LAST_DIGITS * (sizes @ abs(x * whole))
 
 
 def is_ray(recession: Program, direction: Floats, accuracy: float) -> bool:
     """Whether the objective falls for ever along a direction, given the recession program."""
     entries = Entries(recession)
     direction = np.clip(direction, *entries.box(recession))
-    costs = np.where(entries.round_off_costs, 0.0, recession.c)
-    if not costs @ direction < -10 * accuracy * (abs(costs) @ abs(direction)):
+    if not recession.c @ direction < -10 * accuracy * recession.magnitude(direction):
         return False
-    tolerance = accuracy * (entries.sizes @ abs(direction)) + entries.round_off @ abs(direction)
+    tolerance = accuracy * (entries.sizes @ abs(direction))
     return recession.cones.contain(recession.b - recession.A @ direction, tolerance)
 
 
@@ -81,23 +101,20 @@ def dual_bound(
     y[entries.singletons[entries.singletons < cones.linear]] = 0.0  # the box stands for them
     y, box, cut_sizes = cones.into_dual(y), entries.box(program), abs(cuts)
     curvature, coupled = _curvature(program)
-    best = -np.inf
+    best, row_terms = -np.inf, abs(program.finite_b) + entries.sizes @ abs(x)
     for repairs in range(_MOST_REPAIRS):
         residual = program.c + y @ program.A - w @ cuts
         terms = abs(program.c) + cones.dual_sizes(y) @ entries.sizes + w @ cut_sizes
         if program.P is not None:
             residual, terms = residual + program.P @ x, terms + abs(program.P) @ abs(x)
         end = np.where(residual > 0, box[0], box[1])
-        allowed = accuracy * terms
-        if repairs:
-            round_off = abs(y) @ entries.round_off + abs(program.c) * entries.round_off_costs
-            allowed += np.where(np.isfinite(end), 0.0, round_off)
-        balanced = abs(residual) <= allowed
+        balanced = abs(residual) <= accuracy * terms
         with np.errstate(invalid="ignore", divide="ignore"):
             charge = np.where(residual == 0, 0.0, residual * (end - x))
             charge = np.fmax(charge, -(residual**2) / (2 * curvature))
         charge = np.where(balanced, np.maximum(charge, -3 * abs(residual * x)), charge)
         priced = y @ (program.finite_b - program.A @ x) + w @ (cuts @ x - program.at_least)
+        priced += _EPSILON * abs(y) @ row_terms  # huge multipliers magnify the last digits
         best = max(best, float(program.objective(x) - priced + charge.sum()))
 
         loose = ~balanced & (charge < -negligible / x.size)

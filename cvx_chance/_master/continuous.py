@@ -36,21 +36,23 @@ class Route:
 class Continuous:
     """Solves programs that share one matrix.
 
-    With ``named``, points come from the first solver alone. The others still prove bounds and
-    verdicts where its multipliers cannot.
+    With ``named``, points come from the first solver. The others prove bounds and verdicts where
+    its multipliers cannot, and if it is `replaceable`, finish what it has tried and failed to.
     """
 
     def __init__(self, program: Program, solvers: Sequence[Solver], named: bool):
         self.entries, self.solvers, self._named = Entries(program), list(solvers), named
-        self.scaling = by_data(program.relaxed(), self.entries)
+        self.scaling = by_data(program.relaxed())
         self._kept = [Route(self.solvers[0], self.scaling)]
         self._failed_searches = 0
-        self.least_cost = min(self.scaling.unit, as_written(program, self.entries).unit, 1.0)
+        self.least_cost = min(self.scaling.unit, as_written(program).unit, 1.0)
 
     def solve(self, program: Program, effort: Effort, whole: Mask, prove: bool = True) -> Finding:
         """Without ``prove``, a solver that finds no point is taken at its word."""
         source = self.solvers[0] if self._named else None
         search = _Search(program, self.entries, effort, whole, prove, source)
+        if checks.is_contradictory(program, self.entries):
+            return Finding(cp.INFEASIBLE)
         for route in self._kept:
             search.attempt(route)
             if search.done:
@@ -60,6 +62,12 @@ class Continuous:
         for start in self._starts(program):
             if search.needs(start.solver):
                 search.follow(start)
+        if source is not None and search.helped is not None and not search.done:
+            point, route = search.helped
+            search.follow(Route(source, by_point(program, point, self.scaling)))
+            if not search.done and source.replaceable:
+                self._named, self._kept = False, [route]
+                return self.solve(program, effort, whole, prove)
         self._failed_searches += not search.done
         self._kept = search.useful_routes() or self._kept
         return search.concluded()
@@ -80,7 +88,7 @@ class Continuous:
 
     def _starts(self, program: Program) -> Iterator[Route]:
         scalings = [self._kept[0].scaling]
-        for scaling in (self.scaling, as_written(program, self.entries)):
+        for scaling in (self.scaling, as_written(program)):
             if not any(scaling.resembles(other) for other in scalings):
                 scalings.append(scaling)
         return (Route(solver, scaling) for solver in self.solvers for scaling in scalings)
@@ -111,8 +119,8 @@ class _Search:
         #: For each route tried, a point to take the next scales from.
         self._leads: dict[Route, Floats | None] = {}
         self._claims: set[str] = set()
-        #: Whether a helper has solved the program, and so given all that helpers can.
-        self._helper_closed = False
+        #: The optimum and its route, once a helper has found it and so given all that they can.
+        self.helped: tuple[Floats, Route] | None = None
 
     def needs(self, solver: Solver) -> bool:
         """Whether another route of this solver could add anything."""
@@ -120,7 +128,7 @@ class _Search:
             return False
         if solver is self._source:
             return solver.gives_multipliers or not self.finding.admissible
-        return not self._helper_closed
+        return self.helped is None
 
     def follow(self, route: Route) -> None:
         """Try a route, then the scales of its point, and so on."""
@@ -129,7 +137,7 @@ class _Search:
             lead = self._leads[route] if route in self._leads else self.attempt(route)
             if lead is None or not self.needs(route.solver):
                 return
-            scaling = by_point(self._program, self._entries, lead, route.scaling)
+            scaling = by_point(self._program, lead, route.scaling)
             remote = (abs(lead) > _STRIDE / 4 * route.scaling.columns).any()
             values += [self._program.objective(lead)] * bool(remote)
             rescalings += not remote
@@ -170,7 +178,7 @@ class _Search:
         finding = self.finding
         if not self.done and finding.bound == -np.inf and self._claims & {*_UNBOUNDED}:
             return replace(finding, status=cp.UNBOUNDED_INACCURATE, x=None, admissible=False)
-        feasible = finding.admissible or self._helper_closed
+        feasible = finding.admissible or self.helped is not None
         if not (self.done or feasible) and self._claims & {*_INFEASIBLE}:
             return replace(finding, status=cp.INFEASIBLE_INACCURATE, x=None)
         return finding
@@ -200,7 +208,8 @@ class _Search:
                 finding.bound, finding.duals, self._bound_route = bound, reply.duals, route
         admissible = self._admits(x)
         if self._source not in (None, route.solver):
-            self._helper_closed |= admissible and program.objective(x) - self._target <= tolerance
+            if admissible and program.objective(x) - self._target <= tolerance:
+                self.helped = x, route
         elif admissible:
             self._points.append((x, route))
         elif finding.x is None:

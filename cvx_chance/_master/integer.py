@@ -15,8 +15,8 @@ import numpy as np
 
 from .._types import Floats
 from . import checks
+from .balance import largest, rows_of
 from .continuous import Continuous
-from .entries import Entries, largest, rows_of
 from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Finding, Program, Reply
 from .scaling import Scaling, as_written, by_data, by_point
 from .solvers.base import Solver
@@ -24,7 +24,7 @@ from .solvers.base import Solver
 #: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
 _LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
 _MOST_BRANCHES = 200
-Setup = Callable[[Program, Entries], Scaling]
+Setup = Callable[[Program], Scaling]
 
 
 class Integers:
@@ -39,23 +39,26 @@ class Integers:
         self._matrix.data[program.integer[self._matrix.indices]] = 0.0
         self._matrix.eliminate_zeros()
         self.fixed = Continuous(replace(program, A=self._matrix), helpers, named=False)
-        self.ordinary = _is_ordinary(program, relaxed.entries)
+        self.ordinary = _is_ordinary(program)
 
     def restriction(self, program: Program, x: Floats) -> Program:
         """The continuous program that is left with the integers fixed at those of x."""
         values = np.where(program.integer, x, 0.0)
         b = program.b - program.A @ values
         # What is left of a row's limit may be round-off, and must not read as a contradiction.
-        terms = abs(program.finite_b) + self.relaxed.entries.sizes @ abs(values)
+        noise = checks.whole_tolerance(self.relaxed.entries, x, program.integer)
+        inequality = program.cones.signed & (np.arange(b.size) < program.cones.linear)
         return replace(
             program.relaxed(),
             A=self._matrix,
-            b=np.where(abs(b) <= 1e-15 * terms, 0.0, b),
+            b=np.where(abs(b) <= noise, 0.0, b + inequality * noise / 4),
             lower=np.where(program.integer, x, program.lower),
             upper=np.where(program.integer, x, program.upper),
         )
 
     def solve(self, program: Program, effort: Effort) -> Finding:
+        if checks.is_contradictory(program, self.relaxed.entries):
+            return Finding(cp.INFEASIBLE, solver=self.solvers[0].name)
         for solver in self.solvers:
             finding = _Search(self, solver, program, effort).run()
             if finding.status != cp.SOLVER_ERROR:
@@ -106,7 +109,7 @@ class _Search:
         point = self._finding.x if self._finding.admissible else self._relaxation
         if point is not None:
             before = self._owner.relaxed.scaling
-            yield lambda node, entries: by_point(node, entries, point - self._centre(), before)
+            yield lambda node: by_point(node, point - self._centre(), before)
 
     def _standing(self, claims: list[float]) -> list[float]:
         """The bounds that no point has undercut, from the highest down."""
@@ -163,11 +166,10 @@ class _Search:
         return min([*bounds, *(bound for bound, _ in nodes)], default=np.inf)
 
     def _ask(self, node: Program, setup: Setup, effort: Effort, tighten: bool) -> Reply:
-        entries, centre = self._entries, self._centre()
+        centre = self._centre()
         if tighten:
-            node = entries.tightened(node, self._value + self._tolerance()).about(centre)
-            entries = Entries(node)
-        scaling = setup(node, entries)
+            node = self._entries.tightened(node, self._value + self._tolerance()).about(centre)
+        scaling = setup(node)
         reply = scaling.undo(self._solver.solve(scaling.apply(node), scaling.effort(effort), False))
         self._finding.iterations += reply.iterations
         return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
@@ -215,17 +217,16 @@ class _Search:
                 finding.x, finding.admissible, self._value = x, True, value
 
 
-def _is_ordinary(program: Program, entries: Entries) -> bool:
-    matrix = abs(entries.data)
+def _is_ordinary(program: Program) -> bool:
+    matrix = abs(program.A)
     tops = [largest(keys, matrix.data, keys.max(initial=0) + 1) for keys in (rows_of(matrix), matrix.indices)]
     tops = np.concatenate(tops)
     limits = abs(np.r_[program.b, program.lower, program.upper])
-    costs = abs(program.c * ~entries.round_off_costs)
+    costs = abs(program.c)
     costs = costs if program.P is None else np.append(costs, program.P.diagonal())
     return bool(
         tops[tops > 0].min(initial=1.0) >= _LEAST_ORDINARY
         and tops.max(initial=0.0) <= _MOST_ORDINARY
         and limits[np.isfinite(limits)].max(initial=0.0) <= 10 * _MOST_ORDINARY
         and costs.max(initial=0.0) <= _MOST_ORDINARY * costs[costs > 0].min(initial=np.inf)
-        and not entries.round_off.nnz
     )

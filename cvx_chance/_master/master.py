@@ -12,10 +12,12 @@ from .._cuts.base import Curvature
 from .._cuts.pool import Pool
 from .._cvxpy import Compiled
 from .._types import Floats, Ints
+from .checks import FEASIBILITY
 from .cones import Cones
 from .continuous import Continuous
 from .integer import Integers
 from .program import Effort, Finding, Program
+from .round_off import without_round_off
 from .solvers.adapters import Clarabel
 from .solvers.choice import Choice
 
@@ -57,7 +59,8 @@ class Master:
     def __init__(self, model: Compiled, links: Links, pool: Pool, choice: Choice):
         self._model, self._pool, self._links, self._choice = model, pool, links, choice
         self._kept = np.setdiff1d(np.arange(model.c.size), links.columns, assume_unique=True)
-        self._program = program = self._assemble()
+        program, self._round_off = without_round_off(self._assemble())
+        self._program = program
         self.has_integers = bool(program.integer.any())
         solvers = choice.for_master(program)
         if self.has_integers:
@@ -94,8 +97,6 @@ class Master:
         at an answer's prices. With any of the last three the bound is not one on the whole problem.
         """
         program, continuous = self._current(margins, cover), self._continuous
-        if _has_impossible_limit(program):
-            return Answer(cp.INFEASIBLE)
         if integer and self.has_integers:
             finding = self._integers.solve(program, effort)
             self.solver_name = finding.solver
@@ -127,8 +128,6 @@ class Master:
         b = self._program.b.copy()
         b[self._by_margin.indices] = np.inf
         program = replace(self._program.without_objective(), b=b)
-        if _has_impossible_limit(program):
-            return False
         program = replace(program, integer=program.integer & ~program.pooled)
         continuous = Continuous(program, self._choice.helpers(program), named=False)
         if program.integer.any():
@@ -259,13 +258,15 @@ class Master:
             answer,
             x=x,
             v=x[self._kept.size :],
-            admissible=finding.admissible,
+            admissible=finding.admissible and self._ignores_round_off(x),
             value=self._program.objective(x),
             # Terms that cancel, such as a large mean, limit accuracy less than those at stake do.
             magnitude=float(np.clip(at_stake, 1e-4 * magnitude, magnitude)),
         )
 
-
-def _has_impossible_limit(program: Program) -> bool:
-    endless = np.isneginf(program.b).any() or np.isinf(program.b[: program.cones.zero]).any()
-    return bool(endless or (program.lower > program.upper).any())
+    def _ignores_round_off(self, x: Floats) -> bool:
+        """Whether the entries that were taken for zeros make no difference at this point."""
+        if not self._round_off.nnz:
+            return True
+        terms = abs(self._program.finite_b) + self._continuous.entries.sizes @ abs(x)
+        return bool((self._round_off @ abs(x) <= 100 * FEASIBILITY * (1 + terms)).all())

@@ -10,8 +10,8 @@ from .._types import Floats, Ints, Mask
 from .cones import Cones
 
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
-#: What the sum of many doubles can be trusted to, as a share of its terms.
-SUM_ROUNDING = 1e-13
+#: What the sum of a few doubles, and of many, can be trusted to, as a share of its terms.
+LAST_DIGITS, SUM_ROUNDING = 1e-15, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,11 @@ class Program:
         """The program with no column further than this from 0, or from its nearest bound."""
         centre = np.clip(0.0, self.lower, self.upper)
         lower, upper = np.maximum(self.lower, centre - reach), np.minimum(self.upper, centre + reach)
-        return replace(self, lower=lower, upper=upper)
+        # Limits that are then out of reach are left out, since remote ones upset most solvers.
+        rows = np.arange(self.b.size)
+        idle = (rows >= self.cones.zero) & (rows < self.cones.linear)
+        idle &= abs(self.A) @ np.maximum(abs(lower), abs(upper)) < self.b - self.margin
+        return replace(self, b=np.where(idle, np.inf, self.b), lower=lower, upper=upper)
 
     def recession(self) -> "Program":
         """The directions along which the user's columns may go on for ever."""

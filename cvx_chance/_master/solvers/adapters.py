@@ -69,7 +69,7 @@ class QuadraticHighs(Conic):
 class Scip(Conic):
     # CVXPY reads multipliers from it only for linear programs, and then not those of bounds.
     gives_multipliers, gives_bound, nest = False, True, "scip_params"
-    tolerances: ClassVar = {"numerics/feastol": 1e-8}
+    tolerances: ClassVar = {"numerics/feastol": 1e-7}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}

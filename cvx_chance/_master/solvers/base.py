@@ -27,6 +27,11 @@ class Solver:
     def __init__(self, options: dict[str, Any], verbose: bool):
         self.options, self.verbose = options, verbose
 
+    @property
+    def replaceable(self) -> bool:
+        """Whether another may step in. Not for one that the user has tuned, or has written."""
+        return not self.options
+
     def takes(self, program: Program) -> bool:
         raise NotImplementedError
 

@@ -28,6 +28,10 @@ class Conic(Solver):
         self._solver = solver
         self.name = solver if isinstance(solver, str) else solver.name()
 
+    @property
+    def replaceable(self) -> bool:
+        return super().replaceable and isinstance(self._solver, str)
+
     def limits(self, program: Program, effort: Effort) -> dict[str, Any]:
         """The settings for the time limit and the gap."""
         return {}
@@ -156,10 +160,12 @@ def _cone_constraints(program: Program, x: cp.Variable) -> list[Placed]:
         return constraint, [(rows, 1.0) for rows in places]
 
     cones, found = program.cones, []
-    rows = np.arange(cones.zero)
+    # Several solvers stumble over a row that has no entries.
+    needed = np.isfinite(program.b) & ((np.diff(program.A.indptr) > 0) | (program.b < 0))
+    rows = np.flatnonzero(needed[: cones.zero])
     if rows.size:
         found.append(plain(program.A[rows] @ x == program.b[rows], rows))
-    rows = cones.zero + np.flatnonzero(np.isfinite(program.b[cones.zero : cones.linear]))
+    rows = cones.zero + np.flatnonzero(needed[cones.zero : cones.linear])
     if rows.size:
         found.append(plain(program.A[rows] @ x <= program.b[rows], rows))
     for rows in cones.second_order_rows():
