@@ -5,6 +5,7 @@ import numpy as np
 from scipy import optimize, sparse, special, stats
 
 import cvx_chance as cc
+from cvx_chance._laws.base import Accuracy
 from cvx_chance._laws.normal import Correlated
 
 from .models import one_factor
@@ -103,10 +104,10 @@ def slsqp(model):
         return _slsqp(model, load, 1e-7)
     size, rng = model.mean.size, np.random.default_rng(0)
     law = Correlated(np.zeros(size), np.ones(size), model.correlation())
-    law = law.prepared(model.level, 0.01, rng)
+    law = law.prepared(model.level, Accuracy(0.01, rng))
     x, iterations = _slsqp(model, lambda z: (law.load(z), -law.gradient(z)), 1e-5)
     # The same accuracy includes the same check on fresh points.
-    law.estimate((model.rows @ x - model.mean) / model.deviation, 0.01, rng)
+    law.estimate((model.rows @ x - model.mean) / model.deviation, Accuracy(0.01, rng))
     return x, iterations
 
 

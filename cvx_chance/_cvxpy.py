@@ -280,7 +280,7 @@ class Compiled:
                 raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
         keywords = dict(keywords)
         options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
-        with _spare_frames(), np.errstate(invalid="ignore"):  # CVXPY's own bound propagation
+        with _spare_frames(), np.errstate(all="ignore"):  # CVXPY's own bound propagation
             if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
                 large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
                 keywords["ignore_dpp"] = large or not problem.is_dpp()

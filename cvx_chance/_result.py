@@ -1,12 +1,21 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from ._cuts.base import Cut
 from ._cuts.event import Step
 from ._tables import Tabular
 from ._types import Floats
+
+
+def _distance(lower: float, upper: float, value: float | None = None) -> tuple[float, bool]:
+    """The gap that two bounds show, and whether it is relative. Around zero it cannot be."""
+    if lower == upper or upper - lower == inf:
+        return (0.0 if lower == upper else inf), True
+    size = abs(value) if value is not None else max(abs(lower), abs(upper))
+    return (upper - lower, False) if lower <= 0 <= upper or not size else ((upper - lower) / size, True)
 
 
 @dataclass(frozen=True)
@@ -55,8 +64,9 @@ class Round:
         if self.number == 1:
             print("round     lower bound     upper bound       gap  probability     cuts  seconds")
         chance = f"{min(step.probability for step in self.steps):.9f}" if self.steps else "-"
+        gap, _ = _distance(self.lower_bound, self.upper_bound)
         print(
-            f"{self.number:5d} {self.lower_bound:15.9g} {self.upper_bound:15.9g} {self.gap:9.2e} "
+            f"{self.number:5d} {self.lower_bound:15.9g} {self.upper_bound:15.9g} {gap:9.2e} "
             f"{chance:>12} {self.cuts:8d} {self.seconds:8.2f}"
             + ("" if self.stage == "continuous" else f"  {self.stage}"),
             flush=True,
@@ -69,7 +79,7 @@ class Result(Tabular):
 
     With the status ``optimal``, the variables hold a point whose risk is at most
     ``(1 - level) * (1 + 1e-6)`` for every chance constraint, and the bounds are within the gap
-    that was asked for.
+    that was asked for, plus `integration_gap` where a probability is integrated numerically.
 
     Attributes
     ----------
@@ -82,6 +92,8 @@ class Result(Tabular):
         They enclose the optimum, for `Maximize` too, widened by any integration error.
     gap : float
         The relative distance between the bounds, before that widening.
+    integration_gap : float
+        The widening, on the same scale; zero where every probability is exact.
     history : tuple of Round
         One record a round.
     message : str
@@ -105,6 +117,7 @@ class Result(Tabular):
     solver: str
     seconds: float
     _point: dict[int, Any]
+    integration_gap: float = 0.0
 
     @property
     def rounds(self) -> int:
@@ -115,12 +128,18 @@ class Result(Tabular):
         return self._point.get(variable.id)
 
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
+        gap, relative = _distance(self.lower_bound, self.upper_bound, self.value)
+        integrated = []
+        if self.integration_gap and gap < inf:
+            part = gap * self.integration_gap / (self.gap + self.integration_gap)
+            integrated = [("of which integration error", f"{part:.1e}")]
         rows: list[tuple[str, Any]] = [
             ("status", self.status),
             ("value", self.value),
             ("lower bound", self.lower_bound),
             ("upper bound", self.upper_bound),
-            ("gap", f"{self.gap:.1e}"),
+            ("gap", f"{gap:.1e}" + ("" if relative else " (absolute)")),
+            *integrated,
             ("rounds", self.rounds),
             *((f"P({name})", probability) for name, probability in self.probabilities),
         ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._laws.base import as_load
+from .._laws.base import FAINT
 from .._laws.independent import ContinuousBands
 from .._types import Floats, Ints
 from .base import NEGLIGIBLE, Budget, Cutter
@@ -16,7 +16,7 @@ class Bands(Cutter):
 
     def __init__(self, law: ContinuousBands, budget: Budget, rows: Ints):
         law.check_convex(budget.level, rows)
-        self._tails, self._budget, self._count = law.tails, budget, law.parts
+        self._law, self._tails, self._budget, self._count = law, law.tails, budget, law.parts
         self._frame(law, budget)
         self._add_floors(law, budget)
         self.shares = budget.pool.columns(law.parts)
@@ -33,11 +33,12 @@ class Bands(Cutter):
         sides = self._pairs(np.arange(self._count))
         y = np.maximum(y, self._floors)[sides]
         risk, density = self._marginals(y, sides)
-        share = np.minimum(as_load(risk.sum(axis=0)) / self._budget.unit, 2.0 * self._budget.parts)
+        share = np.minimum(self._loads(y, sides) / self._budget.unit, 2.0 * self._budget.parts)
         missed = share - v[self.shares]
         cut = missed > max(0.1 * np.maximum(missed, 0).mean(), NEGLIGIBLE)
         if cut.any():
-            length = np.divide(risk, density, out=np.zeros_like(risk), where=density > 0)
+            room = np.minimum(risk, np.exp(-self._loads(y, sides)))
+            length = np.divide(room, density, out=np.zeros_like(risk), where=density > 0)
             steps = (
                 _FAN.T[:, :, None] * (length[:, cut] * np.sqrt(missed[cut] / share[cut]))[:, None]
             )
@@ -47,6 +48,9 @@ class Bands(Cutter):
     def _pairs(self, draws: Ints) -> Ints:
         return np.array([draws, draws + self._count])
 
+    def _loads(self, y: Floats, sides: Ints) -> Floats:
+        return self._law.loads(y.ravel(), sides.ravel())
+
     def _at(self, risks: Floats, sides: Ints) -> Floats:
         return self._tails.guess(risks.ravel(), sides.ravel()).reshape(sides.shape)
 
@@ -55,20 +59,29 @@ class Bands(Cutter):
         density = self._tails.density(y.ravel(), sides.ravel())
         return risk.reshape(sides.shape), density.reshape(sides.shape)
 
+    def _widened(self, points: Floats, sides: Ints) -> Floats:
+        if self._budget.level >= FAINT:
+            risk, most = self._marginals(points, sides)[0], 1 - 0.9 * self._budget.level
+            return np.fmax(self._at(risk * most / risk.sum(axis=0), sides), points)
+        # Risks cannot tell such bands apart, so both limits move until the load is low enough.
+        spread = self.spread[sides].min(axis=0)
+        step = np.maximum(-points.sum(axis=0) / 2, 0.0)
+        for more in spread * 2.0 ** np.arange(-20, 4)[:, None]:
+            narrow = self._loads(points + step, sides) > self._budget.total - np.log(0.9)
+            step = step + more * narrow
+        return points + step
+
     def _touch(self, sides: Ints, points: Floats) -> None:
         points = np.fmax(points, self._floors[sides])
-        risk, density = self._marginals(points, sides)
         # A band that holds far too little, or nothing, is cut where it holds nearly enough.
-        most = 1 - 0.9 * self._budget.level
-        narrow = risk.sum(axis=0) > most
+        narrow = self._loads(points, sides) > self._budget.total - np.log(0.9)
         if narrow.any():
-            wider = self._at(risk[:, narrow] * most / risk[:, narrow].sum(axis=0), sides[:, narrow])
-            points[:, narrow] = np.fmax(wider, points[:, narrow])
-            risk, density = self._marginals(points, sides)
-        share = as_load(risk.sum(axis=0)) / self._budget.unit
+            points[:, narrow] = self._widened(points[:, narrow], sides[:, narrow])
+        load = self._loads(points, sides)
+        share = load / self._budget.unit
         useful = (share > NEGLIGIBLE) & np.isfinite(share) & np.isfinite(points).all(axis=0)
         sides, points, share = sides[:, useful], points[:, useful], share[useful]
-        fall = density[:, useful] / ((1 - risk[:, useful].sum(axis=0)) * self._budget.unit)
+        fall = self._marginals(points, sides)[1] * np.exp(load[useful]) / self._budget.unit
         at_least = share + (fall * (points - self.shift[sides])).sum(axis=0)
         slope = fall * self.spread[sides]
         # A slope that a solver would drop is raised, about the floor, which only weakens the cut.

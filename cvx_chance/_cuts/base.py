@@ -11,6 +11,8 @@ from .pool import Pool
 
 #: A share this small is left out of the model, which only relaxes it.
 NEGLIGIBLE = 1e-9
+#: No solver could use a cut that is steeper than this, in shares a spread.
+STEEPEST = 1e12
 
 
 @dataclass(frozen=True)
@@ -98,10 +100,9 @@ class Cutter:
         return None
 
     def _frame(self, law: Law, budget: Budget) -> None:
-        """Declare smooth sides, centred on an equal share and scaled to where risk falls e-fold."""
+        """Declare smooth sides, centred on an equal share and scaled to where that falls e-fold."""
         floors = self._floors = law.floors(budget.level)
-        risk = -np.expm1(-budget.unit)
-        near, far = (law.rough_floors(r) for r in (risk, risk / np.e))
+        near, far = (law.rough_floors(load) for load in (budget.unit, budget.unit / np.e))
         self.shift = np.where(np.isfinite(near), np.maximum(near, floors), floors)
         # Solvers cannot resolve a spread much smaller than the values and the range beside it.
         least = np.maximum(1e-5 * abs(self.shift), (self.shift - floors) / 8)

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._errors import UnsupportedEventError
 from .._laws.atoms import Atoms, atoms_from
-from .._laws.base import as_load
 from .._laws.independent import Discrete
 from .._types import Floats, Ints
 from .base import NEGLIGIBLE, Budget, Cutter
@@ -28,7 +27,7 @@ class Counts(Cutter):
             atoms_from(law.tails, side, first, NEGLIGIBLE * budget.unit, rows[side])
             for side, first in enumerate(self.shift)
         ]
-        self._curves = [as_load(atoms.risks) / budget.unit for atoms in self._atoms]
+        self._curves = [atoms.loads / budget.unit for atoms in self._atoms]
         self.columns, self.shares = pool.columns(law.size), pool.columns(law.size)
         self._chords: dict[int, set[int]] = {}
         self._steps: dict[int, Ints] = {}
@@ -102,6 +101,6 @@ def _convex_on_a_lattice(atoms: Atoms, total: float) -> bool:
     gaps = np.diff(atoms.values)
     if gaps.size == 0:
         return True
-    falls = np.log1p(atoms.masses[1:] / (1 - atoms.risks[:-1]))
+    falls = np.log1p(atoms.masses[1:] / atoms.chances[:-1])
     even = np.ptp(gaps) <= 1e-12 * abs(atoms.values).max()
     return bool(even and (falls - np.minimum.accumulate(falls)).sum() <= 1e-10 * total)

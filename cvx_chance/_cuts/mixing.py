@@ -25,8 +25,10 @@ class Mixing(Cutter):
         self._formulate(law.values, law.weights, law.floors(budget.level), budget)
 
     def _formulate(self, values: Floats, weights: Floats, floors: Floats, budget: Budget) -> None:
-        self._budget, pool, risk = budget, budget.pool, allowed_risk(budget.level)
-        above = values > floors
+        self._budget, pool, above = budget, budget.pool, values > floors
+        # However faint the level, some scenario must hold.
+        level = max(budget.level, min(weights.min() / 2, 1e-6))
+        risk, self._most = allowed_risk(level), 1 - level
         if above.sum() > MOST_ENTRIES:
             raise UnsupportedEventError(
                 f"{above.sum():,} scenario entries lie above their rows' quantiles; the limit is "
@@ -50,11 +52,11 @@ class Mixing(Cutter):
             self._mass, self.shares = pool.columns(1), pool.columns(1)
             terms = np.append(-self._weights / budget.unit, 1.0)
             pool.add(np.append(self._given_up, self._mass), terms, 0.0)
-            self._touch(np.linspace(0.0, 1 - budget.level, _SEEDS))
+            self._touch(np.linspace(0.0, self._most, _SEEDS))
 
     def refine(self, y: Floats, v: Floats) -> list:
         if self.shares.size:
-            mass = min(float(self._weights @ v[self._given_up]), 1 - self._budget.level)
+            mass = min(float(self._weights @ v[self._given_up]), self._most)
             if as_load(mass) / self._budget.unit > v[self.shares[0]] + NEGLIGIBLE:
                 self._touch(np.array([mass]))
         return []

@@ -31,8 +31,8 @@ class Product(Law):
     def floors(self, level: float) -> Floats:
         return np.concatenate([law.floors(level) for law, _ in self._pairs])
 
-    def rough_floors(self, risk: float) -> Floats:
-        return np.concatenate([law.rough_floors(risk) for law, _ in self._pairs])
+    def rough_floors(self, load: float) -> Floats:
+        return np.concatenate([law.rough_floors(load) for law, _ in self._pairs])
 
     def densities(self, y: Floats) -> Floats:
         return np.concatenate([law.densities(y[span]) for law, span in self._pairs])

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from .._laws.base import as_load
+from .._laws.base import FAINT
 from .._laws.independent import Continuous
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, Budget, Cut, Cutter
+from .base import NEGLIGIBLE, STEEPEST, Budget, Cut, Cutter
 
 _SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
 _FAN = np.linspace(-1.0, 1.0, 9)
 _FAR = np.array([-1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0])
 _COARSE = 2e-7  # times the rows: the least error, in shares, of a fan worth remembering
+_INSIDE = 1e-8  # spreads
 _REMEMBERED = 18  # tangents a row
 
 
@@ -21,6 +22,8 @@ class Tangents(Cutter):
         law.check_convex(budget.level, rows)
         self._tails, self._budget = law.tails, budget
         self._frame(law, budget)
+        if budget.level < FAINT:  # the tangent at the floor may be too steep to stand for it
+            self._add_floors(law, budget)
         self.shares = budget.pool.columns(law.size)
         self._sides, self._points = np.zeros(0, dtype=np.intp), np.zeros(0)
 
@@ -29,7 +32,7 @@ class Tangents(Cutter):
         shares = _SEED_SHARES[self._budget.parts > _SEED_SHARES]
         shares = shares if earlier is None else shares[::2]
         sides = np.tile(every, shares.size)
-        seeds = self._tails.guess(-np.expm1(-self._budget.unit * shares.repeat(every.size)), sides)
+        seeds = self._tails.at_load(self._budget.unit * shares.repeat(every.size), sides)
         # The tangent at the floor, with the budget, keeps the row above the floor.
         cuts = self._touch(np.append(every, sides), np.append(self._floors, seeds))
         if earlier is not None:
@@ -44,6 +47,11 @@ class Tangents(Cutter):
     def refine(self, y: Floats, v: Floats) -> list[Cut]:
         y = np.maximum(y, self._floors)
         share, fall = self._curve(y, np.arange(y.size))
+        # At the very end of a support the curve is too steep to touch; a cut further in serves.
+        steep = np.flatnonzero(~(fall * self.spread < STEEPEST))
+        if steep.size:
+            y[steep] += _INSIDE * self.spread[steep]
+            share[steep], fall[steep] = self._curve(y[steep], steep)
         missed = np.maximum(share - v[self.shares], 0.0)
         if not missed.max() > NEGLIGIBLE:
             return []
@@ -69,15 +77,16 @@ class Tangents(Cutter):
 
     def _curve(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
         """The share at y, and how fast it falls."""
-        risk, unit = self._tails.risk(y, sides), self._budget.unit
-        return as_load(risk) / unit, self._tails.density(y, sides) / ((1 - risk) * unit)
+        load, unit = self._tails.load(y, sides), self._budget.unit
+        with np.errstate(all="ignore"):
+            return load / unit, self._tails.density(y, sides) * np.exp(load) / unit
 
     def _touch(self, sides: Ints, points: Floats) -> list[Cut]:
         known = np.isfinite(points) & (points >= self._floors[sides])
         sides, points = sides[known], points[known]
         share, fall = self._curve(points, sides)
         slope = fall * self.spread[sides]
-        useful = (share > NEGLIGIBLE) & (slope > 1e-20) & np.isfinite(slope)
+        useful = (share > NEGLIGIBLE) & (slope > 1e-20) & (slope < STEEPEST) & np.isfinite(share)
         sides, points, share, fall, slope = (a[useful] for a in (sides, points, share, fall, slope))
         touches = (points - self.shift[sides]) / self.spread[sides]
         # Far out in a heavy tail the slope is small enough for a solver to drop it.

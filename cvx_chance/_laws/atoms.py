@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import UnsupportedEventError
 from .._types import Floats
+from .base import FAINT, allowed_risk, least_chance, load_of
 from .families import Table
 from .tails import Tails
 
@@ -14,25 +15,33 @@ MOST_ATOMS = 2**20
 
 @dataclass(frozen=True)
 class Atoms:
-    """Rising values of ``sign * draw``, the mass of each, and the mass above each."""
+    """Rising values of ``sign * draw``, the mass of each, above each, and up to each."""
 
     values: Floats
     masses: Floats
     risks: Floats
+    chances: Floats
+
+    @property
+    def loads(self) -> Floats:
+        return load_of(self.risks, self.chances)
 
 
-def first_atoms(tails: Tails, risk: float) -> Floats:
-    """For each side, the least atom whose risk is at most this."""
+def first_atoms(tails: Tails, level: float) -> Floats:
+    """For each side, the least atom that meets the level."""
     listed = np.array([isinstance(tails.families[f], Table) for f in tails.family])
-    first = np.empty(len(tails))
+    first, risk = np.empty(len(tails)), allowed_risk(level)
     for side in np.flatnonzero(listed).tolist():
         atoms = _listed_atoms(tails, side)
-        first[side] = atoms.values[np.argmax(atoms.risks <= risk)]
+        enough = atoms.risks <= risk if level >= FAINT else atoms.chances >= least_chance(level)
+        first[side] = atoms.values[np.argmax(enough)]
     if not listed.all():
-        counts = tails.take(~listed)
+        # A faint level is the risk of the side turned round, whose answer is this atom too.
+        turn, risk = (1.0, risk) if level >= FAINT else (-1.0, least_chance(level))
+        counts = tails.take(~listed, turn)
         origin = counts.sign * counts.frame()[0]
         above = counts.search(risk, counts.guess(risk), resolution=0.25)
-        first[~listed] = origin + np.floor(above - origin + 0.25)
+        first[~listed] = turn * (origin + np.floor(above - origin + 0.25))
     return first
 
 
@@ -42,7 +51,7 @@ def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: in
     if isinstance(family, Table):
         atoms = _listed_atoms(tails, side)
         keep = atoms.values >= first
-        return Atoms(atoms.values[keep], atoms.masses[keep], atoms.risks[keep])
+        return Atoms(*(field[keep] for field in vars(atoms).values()))
     one = np.array([side])
     count = 32
     while (rest := tails.risk(np.array([first + count - 0.5]), one)[0]) > negligible:
@@ -59,7 +68,8 @@ def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: in
     masses = tails.density(values, np.full(count, side))
     risks = rest + _mass_above(masses)
     end = np.count_nonzero(risks > negligible) + 1
-    return Atoms(values[:end], masses[:end], risks[:end])
+    chances = tails.chance(np.array([first - 0.5]), one) + np.cumsum(masses)
+    return Atoms(values[:end], masses[:end], risks[:end], chances[:end])
 
 
 def _listed_atoms(tails: Tails, side: int) -> Atoms:
@@ -68,7 +78,7 @@ def _listed_atoms(tails: Tails, side: int) -> Atoms:
     sign = int(tails.sign[side])
     masses = table.masses[::sign]
     values = sign * (table.values + table.loc[tails.entry[side]])[::sign]
-    return Atoms(values, masses, _mass_above(masses))
+    return Atoms(values, masses, _mass_above(masses), np.cumsum(masses))
 
 
 def _mass_above(masses: Floats) -> Floats:

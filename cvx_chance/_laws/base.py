@@ -1,5 +1,7 @@
 """What every law can answer."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._types import Floats, Ints
@@ -10,10 +12,35 @@ _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 2e-16
 #: with no random part, a solver's tolerance.
 ATOM_ROUNDING, CERTAIN_ROUNDING = 4e-15, 1e-9
 
+#: Under this level, 1 - level has lost too many digits, and chances stand in for risks.
+FAINT = 1e-3
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How a probability is integrated, if it has to be."""
+
+    #: The error allowed, as a share of the risk, or of the probability if that is the smaller.
+    tolerance: float
+    rng: np.random.Generator
+    #: How long one integration may take, even if it then misses the tolerance.
+    seconds: float = np.inf
+
 
 def allowed_risk(level: float) -> float:
     """The greatest computed risk that meets the level."""
     return (1 - level) + _RELATIVE_ROUNDING * min(level, 1 - level) + _ABSOLUTE_ROUNDING
+
+
+def least_chance(level: float) -> float:
+    """The least computed probability that meets a level under a half."""
+    return level * (1 - _RELATIVE_ROUNDING)
+
+
+def load_of(risk: Floats, chance: Floats) -> Floats:
+    """-log P, from whichever of the risk and the chance has kept its digits."""
+    with np.errstate(divide="ignore"):
+        return np.where(risk > 0.5, -np.log(np.clip(chance, 0.0, 1.0)), as_load(risk))
 
 
 def as_load(risk: Floats | float) -> Floats:
@@ -49,9 +76,9 @@ class Law:
         """The least y at which each side, alone, meets the level."""
         raise NotImplementedError
 
-    def rough_floors(self, risk: float) -> Floats:
-        """About where each side has this risk, for choosing scales."""
-        return self.floors(1 - max(risk, 1e-15))
+    def rough_floors(self, load: float) -> Floats:
+        """About where each side alone has this load, for choosing scales."""
+        return self.floors(float(np.exp(-max(load, 1e-15))))
 
     def densities(self, y: Floats) -> Floats:
         """Each side's own density."""
@@ -66,13 +93,11 @@ class Law:
 
     # A law that is integrated numerically overrides the rest.
 
-    def prepared(self, level: float, tolerance: float, rng: np.random.Generator) -> "Law":
+    def prepared(self, level: float, accuracy: Accuracy) -> "Law":
         """The law as one solve will evaluate it."""
         return self
 
-    def estimate(
-        self, y: Floats, tolerance: float, rng: np.random.Generator
-    ) -> tuple[float, float]:
+    def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:
         """The load and its error, from points that nothing has been fitted to."""
         return self.load(y), 0.0
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import NotConvexError
 from .._types import Floats, Ints, Mask
+from .base import FAINT
 from .families import Parametric, groups
 from .tails import Tails
 
@@ -42,12 +43,25 @@ def check_one_sided(tails: Tails, level: float, rows: Ints) -> None:
     if not unsure.size:
         return
     tails, rows = tails.take(unsure), rows[unsure]
-    floors = tails.quantile(1 - level)
+    floors = tails.floors(level)
     for side in _distinct(tails, ~_past_the_peak(tails, floors)):
         y, risk, density = _survey(tails, side, floors[side], 1 - level)
-        fault = _rise(y, risk, density / (1 - risk), 1 - level)
+        chance = np.exp(-tails.load(y, np.full(y.size, side)))
+        fault = _rise(y, risk, density / chance, 1 - level) or _faint_rise(tails, side, level)
         if fault:
             _refuse(rows[side], "log F is not concave", tails.sign[side], fault)
+
+
+def _faint_rise(tails: Tails, side: int, level: float) -> tuple[float, float] | None:
+    """The same test where chances are too small to show in a risk, on the loads' own scale."""
+    if level >= FAINT:
+        return None
+    loads = np.linspace(-np.log(level), -np.log(FAINT), 200)
+    sides = np.full(loads.size, side)
+    y = tails.at_load(loads, sides)
+    slope = tails.density(y, sides) * np.exp(tails.load(y, sides))
+    rising = np.flatnonzero(slope > (1 + 1e-4) * np.fmin.accumulate(slope))
+    return (y[rising[0] - 1], y[rising[-1]]) if rising.size else None
 
 
 def check_two_sided(tails: Tails, level: float, rows: Ints) -> None:
@@ -55,7 +69,7 @@ def check_two_sided(tails: Tails, level: float, rows: Ints) -> None:
     unsure = ~_known_log_concave(tails)
     if not unsure.any():
         return
-    floors = tails.quantile(1 - level)
+    floors = tails.floors(level)
     unsure &= ~_past_the_peak(tails, floors)
     for upper in _distinct(tails, unsure[:count] | unsure[count:]):
         sides = (upper, upper + count)

@@ -48,6 +48,16 @@ class Family:
         t = self._standardise(entries, x)
         return self.standard("cdf", entries, np.ceil(t) - 1 if self.discrete else t)
 
+    def at_most(self, entries: Ints, x: Floats) -> Floats:
+        """P(draw <= x)."""
+        t = self._standardise(entries, x)
+        return self.standard("cdf", entries, np.floor(t) if self.discrete else t)
+
+    def at_least(self, entries: Ints, x: Floats) -> Floats:
+        """P(draw >= x)."""
+        t = self._standardise(entries, x)
+        return self.standard("sf", entries, np.ceil(t) - 1 if self.discrete else t)
+
     def density(self, entries: Ints, x: Floats) -> Floats:
         """The density at x, or the mass of the atom at x."""
         t = self._standardise(entries, x)
@@ -121,10 +131,10 @@ class Parametric(Family):
 class Opaque(Family):
     """A distribution object that cannot be indexed, such as those of SciPy's newer API."""
 
-    def __init__(self, distribution: Any, shape: tuple[int, ...], discrete: bool):
+    def __init__(self, distribution: Any, shape: tuple[int, ...], discrete: bool, loc: Any = 0.0):
         self.distribution, self.shape, self.discrete = distribution, shape, discrete
-        size = int(np.prod(shape))
-        self.loc, self.scale = np.zeros(size), np.ones(size)
+        self.loc = np.broadcast_to(np.asarray(loc, dtype=float), shape).ravel("F")
+        self.scale = np.ones(self.loc.size)
 
     def standard(self, method: str, entries: Ints, argument: Floats) -> Floats:
         name = method if hasattr(self.distribution, method) else _NEW_NAMES[method]
@@ -159,6 +169,8 @@ class Table(Family):
         order = order[masses[order] > 0]
         self.values, self.masses = values[order], masses[order] / masses.sum()
         self.loc, self.scale = loc, np.ones(loc.size)
+        self._head = np.append(0.0, np.cumsum(self.masses))
+        self._tail = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return rng.choice(self.values, (count, self.loc.size), p=self.masses)
@@ -167,12 +179,16 @@ class Table(Family):
         return self.masses @ self.values
 
     def above(self, entries: Ints, x: Floats) -> Floats:
-        tail = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
-        return tail[np.searchsorted(self.values, x - self.loc[entries], side="right")]
+        return self._tail[np.searchsorted(self.values, x - self.loc[entries], side="right")]
+
+    def at_least(self, entries: Ints, x: Floats) -> Floats:
+        return self._tail[np.searchsorted(self.values, x - self.loc[entries], side="left")]
 
     def below(self, entries: Ints, x: Floats) -> Floats:
-        head = np.append(0.0, np.cumsum(self.masses))
-        return head[np.searchsorted(self.values, x - self.loc[entries], side="left")]
+        return self._head[np.searchsorted(self.values, x - self.loc[entries], side="left")]
+
+    def at_most(self, entries: Ints, x: Floats) -> Floats:
+        return self._head[np.searchsorted(self.values, x - self.loc[entries], side="right")]
 
 
 def built_in_name(generator: Any) -> str:

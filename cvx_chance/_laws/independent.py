@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Floats, Ints
 from . import concavity
 from .atoms import first_atoms
-from .base import ATOM_ROUNDING, CERTAIN_ROUNDING, Law, allowed_risk, as_load
+from .base import ATOM_ROUNDING, CERTAIN_ROUNDING, FAINT, Law, as_load, load_of
 from .tails import Tails
 
 
@@ -40,11 +40,20 @@ class Sides(Law):
     def __init__(self, tails: Tails):
         self.tails, self.size, self.parts = tails, len(tails), len(tails) // self.limits
 
-    def part_risks(self, y: Floats) -> Floats:
-        return self.tails.risk(y).reshape(self.limits, -1).sum(axis=0)
+    def loads(self, y: Floats, sides: Ints | None = None) -> Floats:
+        """The load of each draw, or of those whose sides are listed in the same two halves."""
+        if self.limits == 1:
+            return self.tails.load(y, sides)
+        risks = self.tails.risk(y, sides).reshape(2, -1)
+        if not (risks.sum(axis=0) > 1 - FAINT).any():
+            return as_load(risks.sum(axis=0))
+        # Far out in a tail, the band is what one side keeps less what the other loses.
+        chances = self.tails.chance(y, sides).reshape(2, -1)
+        within = np.where(risks[0] > risks[1], chances[0] - risks[1], chances[1] - risks[0])
+        return load_of(risks.sum(axis=0), within)
 
     def load(self, y: Floats) -> float:
-        return float(as_load(self.part_risks(y)).sum())
+        return float(self.loads(y).sum())
 
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return self.tails.risk(y, sides)
@@ -56,16 +65,16 @@ class Continuous(Sides):
     smooth = True
 
     def floors(self, level: float) -> Floats:
-        return self.tails.quantile(1 - level)
+        return self.tails.floors(level)
 
-    def rough_floors(self, risk: float) -> Floats:
-        return self.tails.guess(risk)
+    def rough_floors(self, load: float) -> Floats:
+        return self.tails.at_load(load)
 
     def densities(self, y: Floats) -> Floats:
         return self.tails.density(y)
 
     def gradient(self, y: Floats) -> Floats:
-        chance = np.maximum(1 - self.part_risks(y), 1e-16)
+        chance = np.maximum(np.exp(-self.loads(y)), 1e-300)
         return self.tails.density(y) / np.tile(chance, self.limits)
 
     def check_convex(self, level: float, rows: Ints) -> None:
@@ -87,7 +96,7 @@ class Discrete(Sides):
     rounding = ATOM_ROUNDING
 
     def floors(self, level: float) -> Floats:
-        return first_atoms(self.tails, allowed_risk(level))
+        return first_atoms(self.tails, level)
 
 
 class DiscreteBand(Discrete):

@@ -11,6 +11,7 @@ Each term is at most the side's own risk, which keeps the relative error small h
 is, and nothing is factored or inverted, so singular matrices need no special care.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,14 @@ def most_points(size: int) -> int:
     return 2 ** int(np.log2(min(_MOST_STORED / size, 2**32 / size**2, 2**21)))
 
 
+def uniform_points(size: int, points: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """The replicates of one set of Sobol points, each under a random shift of its digits."""
+    sobol = qmc.Sobol(size, bits=_BITS, rng=rng).random(points // REPLICATES)
+    digits = (sobol * 2**_BITS).astype(np.int64)
+    for _ in range(REPLICATES):
+        yield ((digits ^ rng.integers(2**_BITS, size=size)) + 0.5) / 2**_BITS
+
+
 class Integrator:
     """A fixed set of randomised Sobol points for one correlation matrix."""
 
@@ -57,12 +66,9 @@ class Integrator:
         variances, axes = np.linalg.eigh(correlation)
         kept = np.flatnonzero(variances > 1e-14 * variances[-1])[::-1]
         factor = (axes[:, kept] * np.sqrt(variances[kept])).T
-        sobol = qmc.Sobol(kept.size, bits=_BITS, rng=rng).random(points // REPLICATES)
-        digits = (sobol * 2**_BITS).astype(np.int64)
-        self._draws = np.empty((REPLICATES, size, len(digits)), dtype=precision)
-        for draws in self._draws:
-            shifted = digits ^ rng.integers(2**_BITS, size=kept.size)
-            draws[:] = (ndtri((shifted + 0.5) / 2**_BITS) @ factor).T
+        self._draws = np.empty((REPLICATES, size, points // REPLICATES), dtype=precision)
+        for draws, uniform in zip(self._draws, uniform_points(kept.size, points, rng), strict=True):
+            draws[:] = (ndtri(uniform) @ factor).T
 
     def __call__(self, y: Floats) -> Integral:
         y = np.clip(y, -40.0, 40.0)

@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from .._types import Floats, Ints
-from .base import Law, as_risk
+from .base import Accuracy, Law, allowed_risk, as_risk, least_chance
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,29 @@ class Block:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The chance that an event fails, with its error at three standard errors."""
+    """An event's load, and the error of its probability at three standard errors."""
 
-    risk: float
+    load: float
     error: float
+
+    @property
+    def risk(self) -> float:
+        return as_risk(self.load)
+
+    @property
+    def chance(self) -> float:
+        return 1 - self.risk if self.risk <= 0.5 else float(np.exp(-self.load))
+
+    @property
+    def relative_error(self) -> float:
+        """As a share of the risk, or of the probability if that is the smaller."""
+        return self.error / min(self.risk, self.chance) if self.error else 0.0
+
+    def meets(self, level: float, slack: float = 0.0) -> bool:
+        """With the error counted against it, and this share of the level or its risk to spare."""
+        if level < 0.5:
+            return self.chance - self.error >= least_chance(level) - slack * level
+        return self.risk + self.error <= allowed_risk(level) + slack * (1 - level)
 
 
 def spans_of(laws: Sequence[Law]) -> list[slice]:
@@ -76,17 +95,12 @@ class Joint:
         return risks
 
     def estimate(
-        self,
-        values: Floats,
-        tolerance: float,
-        rng: np.random.Generator,
-        laws: Sequence[Law] | None = None,
+        self, values: Floats, accuracy: Accuracy, laws: Sequence[Law] | None = None
     ) -> Estimate:
         y = self.sides(values)
         pairs = zip(laws or self.laws, self.spans, strict=True)
-        loads, errors = np.array([law.estimate(y[span], tolerance, rng) for law, span in pairs]).T
-        risk = as_risk(loads.sum())
-        return Estimate(risk, float(np.exp(-loads.sum()) * errors.sum()))
+        loads, errors = np.array([law.estimate(y[span], accuracy) for law, span in pairs]).T
+        return Estimate(float(loads.sum()), float(np.exp(-loads.sum()) * errors.sum()))
 
     def _own_limits(self, values: Floats) -> Floats:
         return np.where(np.isnan(values), -np.inf, (values - self.offset) / self.unit)

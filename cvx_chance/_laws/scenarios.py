@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Floats, Ints
-from .base import ATOM_ROUNDING, Law, allowed_risk, as_load
+from .base import ATOM_ROUNDING, Law, allowed_risk, load_of
 
 
 class Scenarios(Law):
@@ -20,7 +20,7 @@ class Scenarios(Law):
 
     def load(self, y: Floats) -> float:
         held = (self.values <= y).all(axis=1)
-        return float(as_load(self.weights[~held].sum())) if held.any() else np.inf
+        return float(load_of(self.weights[~held].sum(), self.weights[held].sum()))
 
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return self.weights @ ~(self.values[:, sides] <= y)

@@ -127,8 +127,9 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
     generator = getattr(distribution, "dist", None)
     if isinstance(generator, stats.rv_continuous | stats.rv_discrete):
         if generator.name == "poisson_binom":  # its one parameter is itself a vector
-            shape = np.shape(distribution.mean())
-            return shape, Opaque(distribution, shape, discrete=True)
+            shape, (chances, loc, _) = np.shape(distribution.mean()), parameters(distribution)
+            centred = generator(chances, loc=np.zeros(shape))
+            return shape, Opaque(centred, shape, discrete=True, loc=loc)
         try:
             arrays = np.broadcast_arrays(*(np.array(p, float) for p in parameters(distribution)))
         except (TypeError, ValueError) as error:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from .._types import Floats, Ints, Mask
+from .base import FAINT, as_load
 from .families import Family, Parametric, groups
 
 
@@ -77,6 +78,20 @@ class Tails:
         """P(sign * draw > y)."""
         return np.clip(self._call("above", "below", y, sides), 0.0, 1.0)
 
+    def chance(self, y: Floats, sides: Ints | None = None) -> Floats:
+        """P(sign * draw <= y), with all its digits however small it is."""
+        return np.clip(self._call("at_most", "at_least", y, sides), 0.0, 1.0)
+
+    def load(self, y: Floats, sides: Ints | None = None) -> Floats:
+        """-log P(sign * draw <= y)."""
+        sides = np.arange(len(self)) if sides is None else sides
+        risk = self.risk(y, sides)
+        load = as_load(risk)
+        if (faint := risk > 1 - FAINT).any():
+            with np.errstate(divide="ignore"):
+                load[faint] = -np.log(self.chance(y[faint], sides[faint]))
+        return load
+
     def density(self, y: Floats, sides: Ints | None = None) -> Floats:
         density = self._call("density", "density", y, sides)
         return np.where(density > 0, np.minimum(density, 1e300), 0.0)
@@ -87,7 +102,22 @@ class Tails:
         risk = np.broadcast_to(risk, sides.shape)
         return self.sign[sides] * self._call("exceeded_with", "missed_with", risk, sides, False)
 
-    def quantile(self, risk: float) -> Floats:
+    def at_load(self, load: Floats | float, sides: Ints | None = None) -> Floats:
+        """SciPy's quantile at this load, unchecked."""
+        sides = np.arange(len(self)) if sides is None else sides
+        load = np.broadcast_to(load, sides.shape)
+        y = self.guess(-np.expm1(-load), sides)
+        if (faint := load > -np.log(FAINT)).any():
+            y[faint] = -self.take(sides[faint], -1.0).guess(np.exp(-load[faint]))
+        return y
+
+    def floors(self, level: float) -> Floats:
+        """The least y at which each continuous side meets the level."""
+        if level >= FAINT:
+            return self._quantile(1 - level)
+        return -self.take(np.arange(len(self)), -1.0)._quantile(level)
+
+    def _quantile(self, risk: float) -> Floats:
         """The least y whose risk is at most this, for continuous draws.
 
         Bounds rest on it, and SciPy's inverses can be coarse in the tails and arbitrary on a flat

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from .._errors import UnsupportedEventError
-from .._laws.base import Law
+from .._laws.base import Accuracy, Law
 from .._laws.joint import Estimate
 from .._laws.sources import root
 from .._laws.structure import CONSTANT, NORMAL, Draws, joint_law
@@ -23,6 +23,8 @@ class ConeRows(Rows):
 
     With the level written into it the row is certain, like any others beside it.
     """
+
+    least_level = 0.5
 
     def __init__(
         self,
@@ -52,7 +54,7 @@ class ConeRows(Rows):
         self._deviation = cp.norm2(_root(draws.covariance) @ coefficients)
 
     def limits(self, level: float) -> Sequence[Limit]:
-        if level < 0.5:
+        if level < self.least_level:
             raise UnsupportedEventError(
                 f"A row with random coefficients is convex only at a level of 0.5 or more, not "
                 f"{level:g}. Raise the level; it is the chance that the row holds."
@@ -89,13 +91,10 @@ class ConeRows(Rows):
         return values
 
     def estimate(
-        self,
-        values: Floats,
-        tolerance: float,
-        rng: np.random.Generator,
-        laws: Sequence[Law] | None = None,
+        self, values: Floats, accuracy: Accuracy, laws: Sequence[Law] | None = None
     ) -> Estimate:
-        return Estimate(float(self.risks(values).max()), 0.0)
+        holds = not np.delete(self.risks(values), self._row).any() and values[self._row] > -np.inf
+        return Estimate(-float(stats.norm.logcdf(values[self._row])) if holds else np.inf, 0.0)
 
     def risks(self, values: Floats) -> Floats:
         risks = self.joint.row_risks(values)

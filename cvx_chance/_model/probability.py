@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _cvxpy
 from .._errors import UnsupportedEventError, warn
+from .._laws.base import Accuracy
 from .._laws.joint import Estimate
 from .._laws.structure import joint_law
 from .._types import Floats, Mask
@@ -21,7 +22,11 @@ from .split import Splitter
 from .values import check_values, checked_level, same_values, snapshot
 
 _HINT = '[solve with method="chance"]'
-_READING_TOLERANCE = 0.005  # of the risk, where it is integrated outside a solve
+
+
+def _reading_accuracy() -> Accuracy:
+    """How a probability is integrated outside a solve."""
+    return Accuracy(0.005, np.random.default_rng(0))
 
 
 def prob(*inequalities: cp.Constraint) -> "Probability":
@@ -95,7 +100,7 @@ class Probability(cp.Expression):
     def value(self) -> float | None:
         """The probability at the variables' current values; None while one has no value."""
         estimate = self._estimate()
-        return None if estimate is None else 1 - estimate.risk
+        return None if estimate is None else estimate.chance
 
     def at(self, y: Any) -> float:
         """The probability if the rows had the values y: for ``A @ x >= b``, those of ``A @ x``."""
@@ -106,7 +111,7 @@ class Probability(cp.Expression):
                 f"at takes one value for each of the {rows.joint.side.size} rows, and no row may "
                 "have random coefficients."
             )
-        return 1 - rows.estimate(y, _READING_TOLERANCE, np.random.default_rng(0)).risk
+        return rows.estimate(y, _reading_accuracy()).chance
 
     @property
     def randoms(self) -> list[Random]:
@@ -197,7 +202,7 @@ class Probability(cp.Expression):
             return None
         (rows, values), cached = current, self._cached_estimate
         if not (cached and cached[0] is rows and np.array_equal(cached[1], values)):
-            estimate = rows.estimate(values, _READING_TOLERANCE, np.random.default_rng(0))
+            estimate = rows.estimate(values, _reading_accuracy())
             cached = self._cached_estimate = rows, values, estimate
         return cached[2]
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import Law
+from .._laws.base import Accuracy, Law
 from .._laws.joint import Estimate, Joint
 from .._types import Floats
 from .graph import Evaluator
@@ -61,6 +61,9 @@ def by_inequality(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Flo
 class Rows:
     """The rows of an event whose random part does not involve the variables."""
 
+    #: Under this level the rows cannot be solved.
+    least_level = 0.0
+
     def __init__(self, limits: Sequence[Limit], joint: Joint):
         self._limits, self.joint = limits, joint
 
@@ -90,8 +93,8 @@ class Rows:
         """For each row, a rise that matters to its risk; zero for a certain row."""
         spreads = []
         for law in self.joint.laws:
-            risk = max(min(1 - level, 0.5) / max(law.parts, 1), 1e-12)
-            near, far = law.rough_floors(min(2 * risk, 0.9)), law.rough_floors(risk / 2)
+            load = max(min(-np.log(level), 0.7) / max(law.parts, 1), 1e-12)
+            near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
             spread = np.fmax(far - near, 1e-5 * abs(far))
             spreads.append(
                 np.where((spread > 0) & (spread < np.inf), spread, 1.0) * (law.parts > 0)
@@ -104,13 +107,9 @@ class Rows:
         return None if measured is None else self.joint.forgiving(*measured)
 
     def estimate(
-        self,
-        values: Floats,
-        tolerance: float,
-        rng: np.random.Generator,
-        laws: Sequence[Law] | None = None,
+        self, values: Floats, accuracy: Accuracy, laws: Sequence[Law] | None = None
     ) -> Estimate:
-        return self.joint.estimate(values, tolerance, rng, laws)
+        return self.joint.estimate(values, accuracy, laws)
 
     def risks(self, values: Floats) -> Floats:
         return self.joint.row_risks(values)

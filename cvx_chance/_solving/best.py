@@ -2,7 +2,8 @@
 
 Each asks for the greatest slack t by which all the random rows can clear a trial level. Its point
 is close to the best one even when the level is not, so the next trial is set just above that
-point's probability. A trial whose slack is proved negative is out of reach, and ends the search.
+point's probability; or half way to the upper bound, where that gains too slowly. A trial whose
+slack is proved negative is out of reach, and ends the search.
 """
 
 import time
@@ -10,24 +11,40 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import expit, logit
 
 from .. import _cvxpy
 from .._errors import NotConvexError
 from .._laws.joint import Estimate
-from .._model.probability import Probability
+from .._model.probability import Probability, contents
 from .._model.rows import by_inequality
 from .._result import Result, Round
+from . import stops
 from .instance import Memory
 from .options import Options, generator
 from .outcome import Outcome, run
+from .stops import Stop
 
-_EXTREME = 1e-9  # the least risk, and the least probability, that is sought
+_LEAST_RISK = 1e-9
 _FIRST_LEVELS = (0.9, 0.99, 0.9999, 1 - 1e-6)
-_MOST_TRIALS = 100
+#: What is tried while no point has any probability. The last is the least that is sought.
+_FAINT_LEVELS = (1e-9, 1e-30, 1e-100, 1e-300)
+_MOST_REFUSALS = 8
+_MOST_REACH = 100  # in steps of the gap: how far above the best point a trial may go unsettled
+_UNDER_HALF = Stop(
+    cp.OPTIMAL_INACCURATE,
+    "No point reaches the probability 0.5, and below that a row with random coefficients is not "
+    "convex, so the point may not be the best. Ease the row's limit.",
+)
+_TOO_FAINT = Stop(
+    cp.OPTIMAL_INACCURATE,
+    f"The best probability is under {_FAINT_LEVELS[-1]:g}, the least that is sought, so the point "
+    "may not be the best. Use fewer rows.",
+)
 
 
 def maximise(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
-    with _cvxpy.values_kept(problem.variables()):
+    with _cvxpy.values_kept(contents(problem)[0]):
         return _Search(problem, options, memory).run()
 
 
@@ -36,61 +53,88 @@ class _Search:
         self._problem, self._options, self._memory = problem, options, memory
         self._event: Probability = problem.objective.expr
         self._began, self._rng = time.perf_counter(), generator(options.rng)
-        self._slack = cp.Variable()
+        self._deadline = options.deadline(self._began)
+        self._gap, self._slack = options.gap or 1e-6, cp.Variable()
         self._best: Outcome | None = None
-        self._estimate = Estimate(1.0, 0.0)
+        self._estimate = Estimate(np.inf, 0.0)
         self._low, self._high = 0.0, 1.0
+        #: The highest level at which the rows were refused as not convex, and how often they were.
+        self._refused, self._refusals = 0.0, 0
         self._history: list[Round] = []
+        self._stop: Stop | None = None
 
     def run(self) -> Outcome:
-        gap, outcome = self._options.gap or 1e-6, self._first_trial()
-        status, message, reach = cp.OPTIMAL, "", 1.0
-        while True:
+        outcome = self._first_trial()
+        if self._best is None:
             result = outcome.result
-            if self._best is None and result.status != cp.INFEASIBLE:
-                return self._finish(outcome, result.status, result.message)
-            if self._best is None:
-                return self._unreachable(outcome)
-            low, error = self._low, self._estimate.error
-            step = max(gap * min(low, 1 - low), 4 * error, _EXTREME)
-            if self._high - low <= 1.5 * step * (reach if error else 1.0):
-                break
-            if result.status == cp.USER_LIMIT or len(self._history) >= self._most_trials():
-                status, message = cp.USER_LIMIT, "Stopped at a limit; raise it to go on."
-                break
-            if reach > 100:
-                status, message = cp.OPTIMAL_INACCURATE, "The search for the best level stalled."
-                break
-            level = min(low + step * reach, (low + self._high) / 2 if reach > 1 else 1 - _EXTREME)
-            outcome = self._try(level)
-            if self._high > level and self._low < low + step * reach / 2:
+            if result.status == cp.INFEASIBLE:
+                return self._unreachable()
+            return self._finish(outcome, Stop(result.status, result.message))
+        reach, gain, slow = 1.0, np.inf, False
+        while not (stop := self._reason_to_stop(reach)):
+            low, step = self._low, self._step()
+            level = self._next_level(step * reach, slow)
+            self._try_if_convex(level)
+            if slow:
+                slow = False
+            elif self._high > level and self._low < low + step * reach / 2 and low:
                 reach *= 2
-        if status == cp.OPTIMAL and error > self._options.risk_tol * self._estimate.risk:
-            status = cp.OPTIMAL_INACCURATE
-            message = f"The integration error reached {error:.2g}, short of risk_tol."
-        return self._finish(self._best, status, message)
+            elif low:
+                before, gain = gain, logit(self._low) - logit(low)
+                slow = gain > before / 4
+        return self._finish(self._best, stop)
 
-    def _most_trials(self) -> int:
-        return self._options.max_rounds or _MOST_TRIALS
+    def _step(self) -> float:
+        low = self._low
+        return max(self._gap * min(low, 1 - low), 4 * self._estimate.error, _LEAST_RISK * (low > 0.5))
+
+    def _reason_to_stop(self, reach: float) -> Stop | None:
+        error, risk_tol = self._estimate.error, self._options.risk_tol
+        if self._high - self._low <= 1.5 * self._step() * (reach if error else 1.0):
+            return stops.with_point(stops.CLOSED, False, [self._estimate.relative_error], risk_tol)
+        if self._high <= _FAINT_LEVELS[-1]:
+            return stops.CLOSED if self._estimate.load == np.inf else _TOO_FAINT
+        if self._high <= self._event._rows().least_level:
+            return _UNDER_HALF
+        if reach > _MOST_REACH:
+            return Stop(cp.OPTIMAL_INACCURATE, "The search for the best level stalled.")
+        return self._stop or self._options.limit(len(self._history), self._deadline)
+
+    def _next_level(self, step: float, halve: bool) -> float:
+        low, high = max(self._low, self._refused), min(self._high, 1 - _LEAST_RISK)
+        if low < _FAINT_LEVELS[-1]:
+            level = next(level for level in _FAINT_LEVELS if level < high)
+        elif halve or self._refused > self._low:
+            level = float(expit((logit(low) + logit(high)) / 2))
+        else:
+            level = min(low + step, high if high < self._high else (low + high) / 2)
+        return max(level, self._event._rows().least_level)
 
     def _first_trial(self) -> Outcome:
         """Concavity matters only above the best level, so a refusal lower down is not final."""
         for level in _FIRST_LEVELS[:-1]:
-            try:
-                return self._try(level)
-            except NotConvexError:
-                continue
+            if outcome := self._try_if_convex(level):
+                return outcome
         return self._try(_FIRST_LEVELS[-1])
 
-    def _unreachable(self, outcome: Outcome) -> Outcome:
+    def _try_if_convex(self, level: float) -> Outcome | None:
+        try:
+            return self._try(level)
+        except NotConvexError:
+            self._refused, self._refusals = level, self._refusals + 1
+            if self._refusals > _MOST_REFUSALS:
+                raise
+            return None
+
+    def _unreachable(self) -> Outcome:
         """No slack helps, so a certain row or the rest of the problem is infeasible."""
         rest = self._solve(cp.Minimize(0), [])
-        if not rest.result._point and self._problem.constraints:
-            return self._finish(rest, rest.result.status, rest.result.message)
+        if rest.result.status != cp.OPTIMAL:
+            return self._finish(rest, Stop(rest.result.status, rest.result.message))
         self._high = 0.0
         idle = {v.id: v.project(np.zeros(v.shape)) for v in self._event.variables()}
         self._best = replace(rest, result=replace(rest.result, _point=idle | rest.result._point))
-        return self._finish(self._best, cp.OPTIMAL, "")
+        return self._finish(self._best, stops.CLOSED)
 
     def _try(self, level: float) -> Outcome:
         """Find the greatest slack at this level, and narrow the bounds by it."""
@@ -103,9 +147,9 @@ class _Search:
         # The offset makes the relative gap an absolute one where it matters, at zero slack.
         outcome = self._solve(cp.Maximize(slack + 1), [Probability(rows) >= level, slack <= 50])
         self._offer(outcome)
-        if outcome.result.upper_bound < 1 - 1e-9:
+        if outcome.result.upper_bound < 1 - 1e-3 * (self._inner_gap() or self._gap):
             self._high = min(self._high, level)
-        elif self._best is not None and 1 - self._estimate.risk < level - self._estimate.error:
+        elif self._best is not None and self._estimate.chance < level - self._estimate.error:
             # The slack is zero within tolerance, as when a capacity equals an atom.
             plain = self._solve(cp.Minimize(0), [event >= level])
             self._offer(plain)
@@ -114,74 +158,87 @@ class _Search:
         self._record(outcome.result)
         return outcome
 
+    def _inner_gap(self) -> float | None:
+        """A unit of slack moves the load by about itself, and the gap is on the probability."""
+        if self._best is None or self._estimate.error:
+            return self._options.gap and self._options.gap / 10
+        load = self._estimate.load
+        return self._gap / 10 / (load if 1 < load < np.inf else 1.0) ** 1.5
+
     def _solve(self, objective: cp.Minimize | cp.Maximize, more: list[cp.Constraint]) -> Outcome:
-        options, limit = self._options, self._options.time_limit
-        if limit is not None:
-            limit = max(limit - (time.perf_counter() - self._began), 0.0)
+        left = max(self._deadline - time.perf_counter(), 0.0)
         inner = replace(
-            options,
-            gap=options.gap and options.gap / 10,
-            time_limit=limit,
+            self._options,
+            gap=self._inner_gap(),
+            time_limit=None if left == np.inf else left,
             max_rounds=None,
             verbose=False,
             callback=None,
             rng=self._rng,
         )
-        if not self._estimate.error and self._best is not None:
-            inner = replace(inner, gap=inner.gap or 1e-7)
-        return run(cp.Problem(objective, self._problem.constraints + more), inner, self._memory)
+        outcome = run(cp.Problem(objective, self._problem.constraints + more), inner, self._memory)
+        if outcome.result.status == cp.USER_LIMIT:
+            limit = self._options.limit(0, self._deadline)
+            self._stop = limit or Stop(cp.USER_LIMIT, outcome.result.message)
+            return replace(outcome, result=replace(outcome.result, message=self._stop.reason))
+        return outcome
 
     def _offer(self, outcome: Outcome) -> None:
         if not outcome.result._point:
             return
-        _cvxpy.assign(self._problem.variables(), outcome.result._point)
+        _cvxpy.assign(contents(self._problem)[0], outcome.result._point)
         current = self._event._current()
         assert current is not None
-        estimate = current[0].estimate(current[1], self._options.risk_tol / 2, self._rng)
-        low = max(1 - estimate.risk - estimate.error, 0.0)
-        if self._best is None or low > self._low:
+        accuracy = self._options.accuracy(self._rng, share=0.5)
+        estimate = current[0].estimate(current[1], accuracy)
+        low = max(estimate.chance - estimate.error, 0.0)
+        if self._best is None or (low, -estimate.load) > (self._low, -self._estimate.load):
             self._best, self._estimate, self._low = outcome, estimate, low
 
-    def _gap(self) -> float:
-        return max(self._high - self._low, 0.0) / max(self._low, 1e-3)
+    def _gaps(self) -> dict[str, float]:
+        """The distance between the bounds, as the search's part and the integration's."""
+        width = max(self._high - self._low, 0.0)
+        whole = width / self._low if self._low else width
+        integration = whole if self._estimate.error and width <= 6 * self._step() else 0.0
+        return {"gap": whole - integration, "integration_gap": integration}
 
     def _record(self, result: Result) -> None:
-        last = (
-            result.history[-1] if result.history else Round(0, "continuous", 0, 0, 0, 0, 0, 0, ())
-        )
-        record = replace(
-            last,
+        record = Round(
             number=len(self._history) + 1,
+            stage=result.history[-1].stage if result.history else "continuous",
             lower_bound=self._low,
             upper_bound=max(self._high, self._low),
-            gap=self._gap(),
+            gap=self._gaps()["gap"],
+            cuts=result.history[-1].cuts if result.history else 0,
             iterations=sum(each.iterations for each in result.history),
             seconds=time.perf_counter() - self._began,
             steps=(),
         )
         self._history.append(record)
         if not self._options.report(record):
-            self._options = replace(self._options, max_rounds=1)
+            self._stop = stops.CALLED_OFF
 
-    def _finish(self, outcome: Outcome, status: str, message: str) -> Outcome:
+    def _finish(self, outcome: Outcome, stop: Stop) -> Outcome:
         found = self._best is not None
-        value = 1 - self._estimate.risk if found else None
-        low, high = self._low, max(self._high, value or 0.0)
-        if status == cp.INFEASIBLE:
+        value = self._estimate.chance if found else None
+        low, high, gaps = self._low, max(self._high, value or 0.0), self._gaps()
+        if stop.status == cp.INFEASIBLE:
             low = high = value = -np.inf
+            gaps["gap"] = 0.0
         events = {id(c.args[0]) for c in self._problem.constraints}
         estimates = [(self._event, self._estimate)] * found
         estimates += [pair for pair in outcome.estimates if id(pair[0]) in events]
         result = replace(
             outcome.result,
-            status=status,
+            status=stop.status,
             value=value,
             lower_bound=low,
             upper_bound=high,
-            gap=self._gap(),
+            gap=gaps["gap"],
+            integration_gap=gaps["integration_gap"],
             history=tuple(self._history),
-            message=message,
-            probabilities=tuple((event._title(), 1 - each.risk) for event, each in estimates),
+            message=stop.reason,
+            probabilities=tuple((event._title(), each.chance) for event, each in estimates),
             seconds=time.perf_counter() - self._began,
         )
         return Outcome(result, {}, estimates)

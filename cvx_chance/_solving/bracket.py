@@ -23,7 +23,14 @@ class Bracket:
 
     @property
     def gap(self) -> float:
-        return np.inf if self.best is None else self._gap_of(self.best)
+        return np.inf if self.best is None else self._gap_of(self.best, self.lower)
+
+    @property
+    def integration_gap(self) -> float:
+        """How much further apart the integration error puts the bounds."""
+        if self.best is None or self.lower <= self.sure_lower:
+            return 0.0
+        return self._gap_of(self.best, self.sure_lower) - self.gap
 
     @property
     def closed(self) -> bool:
@@ -35,7 +42,9 @@ class Bracket:
         best = self.best
         if best is None or not best.feasible:
             return False
-        return self.sure_lower - best.value > 1e-5 * max(best.answer.magnitude, self._least_cost)
+        # Its rows hold only to a tolerance, which the tightest gaps would not cover.
+        allowed = self.tolerance(best.value, best.answer.magnitude) * max(1.0, 1e-6 / self._gap)
+        return self.sure_lower - best.value > allowed
 
     def tolerance(self, value: float, magnitude: float) -> float:
         """The gap in the objective's units."""
@@ -62,13 +71,13 @@ class Bracket:
         second = self.second
         if second is None or self.closed or second.value >= self.upper:
             return
-        if not only_to_close or self._gap_of(second) <= self._gap:
+        if not only_to_close or self._gap_of(second, self.lower) <= self._gap:
             self.best = second
 
     def reopen(self) -> None:
         """Forget what rested on an integration that proved too coarse."""
         self.lower, self.best, self.second = self.sure_lower, None, None
 
-    def _gap_of(self, trial: Trial) -> float:
+    def _gap_of(self, trial: Trial, lower: float) -> float:
         tolerance = self.tolerance(trial.value, trial.answer.magnitude)
-        return self._gap * max(trial.value - self.lower, 0.0) / tolerance
+        return self._gap * max(trial.value - lower, 0.0) / tolerance

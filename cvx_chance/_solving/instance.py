@@ -10,7 +10,6 @@ import numpy as np
 from .. import _cvxpy
 from .._cuts.event import Event
 from .._cuts.pool import Pool
-from .._laws.base import allowed_risk, as_risk
 from .._laws.joint import Estimate
 from .._master.master import Answer, Links, Master
 from .._model.graph import Evaluator, leaves, of_kind
@@ -60,9 +59,6 @@ class Chance:
     #: Where its rows stand among all the random rows.
     span: slice
 
-    def meets(self, risk: float, slack: float = RISK_SLACK) -> bool:
-        return risk <= allowed_risk(self.level) + slack * min(self.level, 1 - self.level)
-
 
 @dataclass(frozen=True)
 class Trial:
@@ -88,7 +84,7 @@ class Instance:
     def __init__(self, problem: cp.Problem, options: Options, memory: Memory):
         self._problem, self._options, self._memory = problem, options, memory
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self._rng = generator(options.rng)
+        self._accuracy = options.accuracy(generator(options.rng))
         self._variables, self._parameters = contents(problem)
         constraints = [c for c in problem.constraints if isinstance(c, ChanceConstraint)]
         levels = [constraint._level_value() for constraint in constraints]
@@ -102,7 +98,7 @@ class Instance:
         hints = self._recall([*snapshot(self._parameters), np.array(levels)])
         self.pool, self.chances, top = Pool(), [], 0
         for index, (rows, level) in enumerate(zip(readings, levels, strict=True)):
-            laws = [law.prepared(level, options.risk_tol, self._rng) for law in rows.joint.laws]
+            laws = [law.prepared(level, self._accuracy) for law in rows.joint.laws]
             earlier = hints.points[index] if hints else None
             event = Event(
                 rows.joint, laws, level, self.pool, options.cuts, options.assume_convex, earlier
@@ -142,11 +138,11 @@ class Instance:
             with np.errstate(invalid="ignore"):
                 clearance.append(measured[0] - joint.rows(event.promised(answer.v)))
         sound = answer.admissible and np.isfinite(value)
-        risks = list(zip(self.chances, map(as_risk, loads), strict=True))
+        pairs = [(Estimate(load, 0.0), c.level) for load, c in zip(loads, self.chances, strict=True)]
         return Trial(
             *(answer, primal, value, values, sides, loads, _join(clearance), _join(sizes)),
-            acceptable=bool(sound and all(chance.meets(risk) for chance, risk in risks)),
-            feasible=bool(sound and all(chance.meets(risk, 0.0) for chance, risk in risks)),
+            acceptable=bool(sound and all(e.meets(level, RISK_SLACK) for e, level in pairs)),
+            feasible=bool(sound and all(e.meets(level) for e, level in pairs)),
         )
 
     def refine(self, trial: Trial) -> None:
@@ -163,7 +159,7 @@ class Instance:
         for chance in self.chances:
             values, laws = chance.rows.values(evaluate), chance.event.laws
             assert values is not None
-            estimates.append(chance.rows.estimate(values, self._options.risk_tol, self._rng, laws))
+            estimates.append(chance.rows.estimate(values, self._accuracy, laws))
         return estimates
 
     def duals(self, answer: Answer) -> dict[int, Any]:

@@ -20,13 +20,12 @@ from .._types import Floats
 from . import stops
 from .bracket import Bracket
 from .feasible import seek_feasible
-from .instance import Instance, Trial
+from .instance import RISK_SLACK, Instance, Trial
 from .margins import Margins
 from .options import Options
 from .progress import Progress
 from .stops import Stop
 
-_MOST_ROUNDS = 2000
 _MOST_RESTARTS = 4
 _ROUGH_GAP = 1e-3
 CONTINUOUS, RELAXED, INTEGER, FIXED = "continuous", "relaxed", "integer", "fixed"
@@ -36,7 +35,7 @@ class Loop:
     def __init__(self, instance: Instance, options: Options, began: float):
         self._instance, self._master, self._options = instance, instance.master, options
         self._began = began
-        self._deadline = began + (np.inf if options.time_limit is None else options.time_limit)
+        self._deadline = options.deadline(began)
         gap = options.gap or (1e-4 if instance.integrated else 1e-6)
         self.bracket = Bracket(gap, self._master.least_cost)
         self.history: list[Round] = []
@@ -79,12 +78,7 @@ class Loop:
         return (lower, upper) if self._instance.sign > 0 else (-upper, -lower)
 
     def _limit(self) -> Stop | None:
-        most = self._options.max_rounds or _MOST_ROUNDS
-        if len(self.history) >= most:
-            return stops.at_limit("max_rounds", most)
-        if time.perf_counter() >= self._deadline:
-            return stops.at_limit("time_limit", self._options.time_limit)
-        return None
+        return self._options.limit(len(self.history), self._deadline)
 
     def _effort(self) -> Effort:
         gaps = self.bracket.effort_gaps(
@@ -108,7 +102,7 @@ class Loop:
             trial = self._last = self._cut(answer, margins)
             stop = self._advance(answer, trial, *before)
         if not self._options.report(self._record(stage, answer, trial)):
-            return stop or Stop(cp.USER_LIMIT, "Stopped by the callback.")
+            return stop or stops.CALLED_OFF
         return stop
 
     def _solve(self, margins: Floats, **how: Any) -> Answer:
@@ -283,12 +277,14 @@ class Loop:
         assert best is not None
         self.estimates = self._instance.final_estimates(best)
         pairs = list(zip(chances, self.estimates, strict=True))
-        if not all(chance.meets(estimate.risk + estimate.error) for chance, estimate in pairs):
+        if not all(estimate.meets(chance.level, RISK_SLACK) for chance, estimate in pairs):
             if stop.status == cp.OPTIMAL and self._instance.integrated and self._restart(best):
                 return None
             self.bracket.best = self.bracket.second = None
             return stops.UNCONFIRMED if stop.status == cp.OPTIMAL else stop
-        errors = [estimate.error / (1 - chance.level) for chance, estimate in pairs]
+        errors = [e.error / max(min(c.level, 1 - c.level), min(e.risk, e.chance)) for c, e in pairs]
+        if stop is stops.STALLED and not self._master.gives_bound:
+            stop = stops.without_bound(self._master.solver_name)
         return stops.with_point(stop, self.bracket.crossed, errors, self._options.risk_tol)
 
     def _record(self, stage: str, answer: Answer, trial: Trial | None) -> Round:

@@ -1,5 +1,6 @@
 """The options of a solve, checked before anything is touched."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -7,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._laws.base import Accuracy
 from .._master.solvers.choice import Choice, checked_solver
 from .._result import Round
+from .stops import Stop, at_limit
 
+_MOST_ROUNDS = 2000
+_INTEGRATIONS = 10  # at least so many must fit in the time limit
 _COMPILER_KEYWORDS = {"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"}
 _OTHER_GRAMMARS = {
     "gp": "Write the problem in the logarithms of its variables, where it is DCP.",
@@ -72,6 +77,20 @@ class Options:
                 "concave, which a convex feasible set does not ensure."
             )
         generator(self.rng)
+
+    def deadline(self, began: float) -> float:
+        return began + (np.inf if self.time_limit is None else self.time_limit)
+
+    def limit(self, rounds: int, deadline: float) -> Stop | None:
+        """The limit that has been reached, if one has."""
+        most = self.max_rounds or _MOST_ROUNDS
+        if rounds >= most:
+            return at_limit("max_rounds", most)
+        return at_limit("time_limit", self.time_limit) if time.perf_counter() >= deadline else None
+
+    def accuracy(self, rng: np.random.Generator, share: float = 1.0) -> Accuracy:
+        """This share of `risk_tol`, as far as the time limit leaves room for it."""
+        return Accuracy(share * self.risk_tol, rng, self.deadline(0.0) / _INTEGRATIONS)
 
     def report(self, record: Round) -> bool:
         """Show a round to the user; whether to go on."""

@@ -39,7 +39,8 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
         stop = loop.run()
         instance.remember(loop.margins.depth)
         best, (lower, upper), gap = loop.bracket.best, loop.bounds(), loop.bracket.gap
-        value, duals, estimates = None, {}, []
+        gap = np.inf if loop.bracket.crossed else gap
+        value, duals, estimates, widening = None, {}, [], loop.bracket.integration_gap
         if best is not None:
             value = instance.sign * best.value
             instance.assign(best.primal)
@@ -52,8 +53,9 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
                 lower, upper, gap = value, value, 0.0
     result = Result(
         *(stop.status, value, float(lower), float(upper), float(gap), tuple(loop.history)),
+        integration_gap=float(widening),
         message=stop.reason,
-        probabilities=tuple((event._title(), 1 - estimate.risk) for event, estimate in estimates),
+        probabilities=tuple((event._title(), estimate.chance) for event, estimate in estimates),
         solver=instance.master.solver_name,
         seconds=time.perf_counter() - began,
         _point={} if best is None else best.primal,

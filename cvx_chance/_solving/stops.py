@@ -18,6 +18,7 @@ STALLED = Stop(
     "The loop stalled: its cuts no longer move the bounds, within the accuracy of the solver. Try "
     "a larger gap, another solver, or better scaled data.",
 )
+CALLED_OFF = Stop(cp.USER_LIMIT, "Stopped by the callback.")
 UNCONFIRMED = Stop(cp.SOLVER_ERROR, "No point passed the final check; try another solver or rng.")
 TOO_CLOSE_TO_CALL = Stop(
     cp.INFEASIBLE_INACCURATE,
@@ -28,6 +29,14 @@ TOO_CLOSE_TO_CALL = Stop(
 
 def at_limit(option: str, value: float | None) -> Stop:
     return Stop(cp.USER_LIMIT, f"Stopped at {option}={value:g}; raise it to go on.")
+
+
+def without_bound(solver: str) -> Stop:
+    return Stop(
+        cp.OPTIMAL_INACCURATE,
+        f"There is no integer bound, since cvx_chance cannot read one from {solver}; the bound "
+        "given is that of the problem without whole numbers. HiGHS, SCIP, SciPy and Gurobi give one.",
+    )
 
 
 def infeasible(status: str, rest_is_feasible: bool | None) -> Stop:
@@ -52,7 +61,7 @@ def with_point(stop: Stop, crossed: bool, errors: Sequence[float], risk_tol: flo
         return Stop(
             cp.OPTIMAL_INACCURATE,
             f"The integration error reached {max(errors):.2g} of the risk, short of "
-            f"risk_tol={risk_tol:g}, with the most points that fit. It is counted against the "
-            "point and in the bounds. Raise risk_tol to accept it.",
+            f"risk_tol={risk_tol:g}, with the most points that fit in memory and time. It is "
+            "counted against the point and in the bounds. Raise risk_tol to accept it.",
         )
     return stop
