@@ -89,7 +89,9 @@ def write(rng, model, disguises):
         if model.status != cp.UNBOUNDED:  # limits that never bind
             soft = rng.uniform(0, 3, (rng.integers(5, 40), size))
             over = cp.Variable(len(soft), nonneg=True)
-            constraints.append(written(soft, np.ones(len(soft))) @ x <= soft @ model.point + 500 + over)
+            constraints.append(
+                written(soft, np.ones(len(soft))) @ x <= soft @ model.point + 500 + over
+            )
             penalty = price * cp.sum(over)
         if model.status == cp.OPTIMAL and not model.integer.any():  # dearer than any multiplier
             give = cp.Variable(len(rows))

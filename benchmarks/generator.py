@@ -57,11 +57,17 @@ class Model:
 
     def violation(self, x):
         """How far the deterministic constraints are broken, each beside its own terms."""
-        sides = [(-x, 0 * x), (self.rows @ x, self.limits), (abs(self.equations @ x - self.totals), 0)]
+        sides = [
+            (-x, 0 * x),
+            (self.rows @ x, self.limits),
+            (abs(self.equations @ x - self.totals), 0),
+        ]
         terms = [0, abs(self.rows) @ abs(x), abs(self.equations) @ abs(x)]
         sides.append((np.linalg.norm(self.ball @ x), self.radius))
         terms.append(self.radius)
-        broken = [np.max((a - b) / (1 + t), initial=0) for (a, b), t in zip(sides, terms, strict=True)]
+        broken = [
+            np.max((a - b) / (1 + t), initial=0) for (a, b), t in zip(sides, terms, strict=True)
+        ]
         broken += [x[i] for i, j in self.switches if x[j] < 0.5]
         return max(*broken, abs(x - np.round(x))[self.integer].max(initial=0))
 
@@ -95,7 +101,10 @@ def _plain(kind, size, level, **fields):
 def _continuous(rng, kind):
     size, count, random = rng.integers(3, 12), rng.integers(1, 8), rng.integers(1, 6)
     x = rng.uniform(1, 20, size) * (rng.random(size) < 0.75)
-    rows, equations = _sparse(rng, count, size, True), _sparse(rng, rng.integers(size // 3), size, True)
+    rows, equations = (
+        _sparse(rng, count, size, True),
+        _sparse(rng, rng.integers(size // 3), size, True),
+    )
     binding = rng.random(count) < 0.4
     supply, family = _sparse(rng, random, size, False), _SHAPES[rng.integers(len(_SHAPES))]
     level = rng.choice([0.8, 0.9, 0.95, 0.99])
@@ -134,7 +143,9 @@ def _integer(rng, kind):
     limits = np.append(-rng.uniform(5, 30, len(cover)), rng.uniform(60, 200, 2))
     cost, integer = rng.uniform(1, 6, size), rng.random(size) < 0.6 * (kind != "plants")
     integer[0] |= kind == "integer"
-    model = _plain(kind, size, level, cost=cost, rows=rows, limits=limits, supply=supply, integer=integer)
+    model = _plain(
+        kind, size, level, cost=cost, rows=rows, limits=limits, supply=supply, integer=integer
+    )
     if kind == "scenarios":
         model.scenarios = rng.uniform(5, 30, (20, random))
     else:
@@ -171,7 +182,9 @@ def _by_milp(model):
         limits.append(-model.family.ppf(model.level, model.loc, model.scale))
     cost, whole = np.append(model.cost, np.zeros(count)), np.append(model.integer, [True] * count)
     constraints = optimize.LinearConstraint(np.vstack(rows), ub=np.concatenate(limits))
-    found = optimize.milp(cost, constraints=constraints, integrality=whole, options={"mip_rel_gap": 0})
+    found = optimize.milp(
+        cost, constraints=constraints, integrality=whole, options={"mip_rel_gap": 0}
+    )
     if found.x is None:
         return None
     # Solving again at the rounded integers takes out what the tolerances let in.
@@ -184,7 +197,9 @@ def _widened(model, cost, integer=False):
     """The model with more columns, which are in no row."""
     names = ("rows", "equations", "supply", "ball", "squares", "logs")
     wider = {
-        name: np.concatenate([old := getattr(model, name), np.zeros((*old.shape[:-1], cost.size))], -1)
+        name: np.concatenate(
+            [old := getattr(model, name), np.zeros((*old.shape[:-1], cost.size))], -1
+        )
         for name in names
     }
     whole = np.append(model.integer, np.full(cost.size, integer))
@@ -199,4 +214,6 @@ def _with_a_ray(rng, model):
     trade = np.append(np.zeros(model.cost.size - 2), [-1.0, 1.0])
     rows, limits = np.vstack([model.rows, trade]), np.append(model.limits, rng.uniform(0, 5))
     point = np.append(model.point, [0, 0])
-    return replace(model, rows=rows, limits=limits, point=point, status=cp.UNBOUNDED, optimum=-np.inf)
+    return replace(
+        model, rows=rows, limits=limits, point=point, status=cp.UNBOUNDED, optimum=-np.inf
+    )

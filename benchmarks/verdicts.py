@@ -74,7 +74,9 @@ def _fault(model, written, result):
     if model.risk(x, 1e-12 + 10 * written.blur) > (1 - model.level) * (1 + 1e-6):
         return "the level"
     off = abs(result.value / written.money - model.optimum)
-    return "the value" * bool(result.status == cp.OPTIMAL and off > 1.1e-6 * abs(model.optimum) + slack)
+    return "the value" * bool(
+        result.status == cp.OPTIMAL and off > 1.1e-6 * abs(model.optimum) + slack
+    )
 
 
 def main():

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
@@ -19,16 +21,19 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.objective import Objective
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.psd_utils import TriangleKind
 from scipy import sparse
 
@@ -52,14 +57,20 @@ CONSTRAINT_CLASSES = frozenset(
 )
 
 
+@cache
+def _is_a(kind: type, base: type) -> bool:
+    """`isinstance` is slow on CVXPY's abstract classes, and is asked of every node."""
+    return issubclass(kind, base)
+
+
 def operands(node: Any) -> list[Any]:
     """The arguments from which an atom's value follows. Other nodes have none."""
-    return node.args if isinstance(node, Atom) else []
+    return node.args if _is_a(type(node), Atom) else []
 
 
 def hidden_parts(node: Any) -> list[Any]:
     """What a node depends on besides its operands: an exponent, say, or an inner problem."""
-    if isinstance(node, Leaf):
+    if _is_a(type(node), Leaf) or _is_a(type(node), AffAtom):
         return []
     if isinstance(node, cp.Problem):
         return [node.objective, *node.constraints]
@@ -85,6 +96,12 @@ def value_from(node: cp.Expression, values: list[Any]) -> Any:
     if value is None or sparse.issparse(value):
         return value
     return np.reshape(value, node.shape, order="F")  # some atoms leave out an axis of length 1
+
+
+def is_approximated(node: Any) -> bool:
+    """Whether a node's value and its cone form differ, by design or by an inner solve."""
+    inner_solve = isinstance(node, PartialProblem | SuppFuncAtom)
+    return bool(inner_solve or getattr(node, "approx_error", 0) or getattr(node, "quad_approx", ()))
 
 
 def is_sum(node: cp.Expression) -> bool:
@@ -138,7 +155,9 @@ def installed_solvers() -> list[str]:
 def can_solve(solver: Any, cones: set[type], quadratic: bool, integer: bool) -> bool:
     """Whether a solver, or the one of this name, takes these curved cones and this objective."""
     if isinstance(solver, str):
-        interfaces = [known[solver] for known in (SOLVER_MAP_CONIC, SOLVER_MAP_QP) if solver in known]
+        interfaces = [
+            known[solver] for known in (SOLVER_MAP_CONIC, SOLVER_MAP_QP) if solver in known
+        ]
     else:
         interfaces = [solver]
     for interface in interfaces:
@@ -147,7 +166,11 @@ def can_solve(solver: Any, cones: set[type], quadratic: bool, integer: bool) -> 
             supported = set(getattr(interface, "MI_SUPPORTED_CONSTRAINTS", supported))
         supported |= {cp.PSD} if SvecPSD in supported else set()
         squares = interface.supports_quad_obj() or cp.SOC in supported
-        if cones <= supported and (squares or not quadratic) and (interface.MIP_CAPABLE or not integer):
+        if (
+            cones <= supported
+            and (squares or not quadratic)
+            and (interface.MIP_CAPABLE or not integer)
+        ):
             return True
     return False
 
@@ -256,6 +279,14 @@ _UNKNOWN_CONE = (
 )
 
 
+def _expanded(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """CVXPY expands this one class only for solvers that take whole semidefinite matrices."""
+    if not isinstance(constraint, cp.OpRelEntrConeQuad) or not constraint.is_real():
+        return [constraint]
+    first, others = OpRelEntrConeQuad_canon(constraint, constraint.args)
+    return [first, *others]
+
+
 @contextmanager
 def _spare_frames() -> Iterator[None]:
     limit = sys.getrecursionlimit()
@@ -278,6 +309,8 @@ class Compiled:
         for constraint in problem.constraints:
             if type(constraint) not in CONSTRAINT_CLASSES:
                 raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
+        if any(isinstance(c, cp.OpRelEntrConeQuad) for c in problem.constraints):
+            problem = cp.Problem(problem.objective, [*chain(*map(_expanded, problem.constraints))])
         keywords = dict(keywords)
         options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
         with _spare_frames(), np.errstate(all="ignore"):  # CVXPY's own bound propagation

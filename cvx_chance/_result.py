@@ -15,7 +15,11 @@ def _distance(lower: float, upper: float, value: float | None = None) -> tuple[f
     if lower == upper or upper - lower == inf:
         return (0.0 if lower == upper else inf), True
     size = abs(value) if value is not None else max(abs(lower), abs(upper))
-    return (upper - lower, False) if lower <= 0 <= upper or not size else ((upper - lower) / size, True)
+    return (
+        (upper - lower, False)
+        if lower <= 0 <= upper or not size
+        else ((upper - lower) / size, True)
+    )
 
 
 @dataclass(frozen=True)

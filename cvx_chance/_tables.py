@@ -31,4 +31,6 @@ class Tabular:
 
         header, rows = self._table()
         head = f"<thead>{line('th', header)}</thead>" if header else ""
-        return f"<table>{head}<tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
+        body = "".join(line("td", row) for row in rows)
+        # Jupyter would otherwise set whatever stands between two dollar signs as mathematics.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'

@@ -7,4 +7,6 @@ from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[np.intp]
+#: How each row is named in a message: its number, with its label if it has one.
+Names = NDArray[Any]
 Mask = NDArray[np.bool_]

@@ -10,8 +10,8 @@ from scipy import stats
 
 import cvx_chance as cc
 from benchmarks import methods, models
-from cvx_chance._master.solvers.highs import Highs
 from cvx_chance._master.program import Reply
+from cvx_chance._master.solvers.highs import Highs
 
 from .support import (
     DEMAND,

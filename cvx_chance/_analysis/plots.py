@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 30
 _GRID = 41
+_PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -67,12 +68,15 @@ def plot_frontier(frontier: Frontier, ax: "Axes | None" = None) -> "Axes":
 def plot_risks(
     constraint: ChanceConstraint, ax: "Axes | None" = None, *, labels: Any = None
 ) -> "Axes":
-    """Each row's own chance of failing; of many rows, only the riskiest. ``labels`` names them."""
+    """Each row's own chance of failing; of many rows, only the riskiest.
+
+    The rows are named by ``labels``, or else by the labels of the data.
+    """
     constraint = checked_constraint(constraint)
     risks = constraint.row_risks
     if risks is None:
         raise ValueError("The variables have no values. Solve the problem first.")
-    names = [str(label) for label in (range(risks.size) if labels is None else labels)]
+    names = [str(label) for label in (constraint.row_labels if labels is None else labels)]
     if len(names) != risks.size:
         raise ValueError(f"There are {len(names)} labels for {risks.size} rows; give one each.")
     ax = _axes(ax)
@@ -86,7 +90,7 @@ def plot_risks(
         shown,
         rotation=90 * crowded,
         size="x-small" if crowded else None,
-        parse_math=False,
+        **_PLAIN_TEXT,
     )
     ax.set_xlabel(f"row (the {_MOST_BARS} riskiest of {risks.size:,})" if many else "row")
     ax.set_ylabel("chance that the row fails")
@@ -133,7 +137,11 @@ def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None
             or (abs(point - iterates[: number - 1]) / (high - low)).max(axis=1).min() > 0.04
         ):
             ax.annotate(str(number), point, xytext=(-9, -10), textcoords="offset points")
-    ax.set(xlabel="row 0", ylabel="row 1", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    for row, (axis, label) in enumerate(
+        zip((ax.xaxis, ax.yaxis), constraint.row_labels, strict=True)
+    ):
+        axis.set_label_text(f"row {row}" if label == str(row) else label, **_PLAIN_TEXT)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.legend(loc="upper right")
     return ax
 

@@ -6,9 +6,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
-from .._laws.samples import read_samples
+from .._data import labelled, labels
+from .._data.labelled import Labelled
+from .._errors import warn
+from .._laws.samples import read_scenarios
 from .._model.probability import ChanceConstraint, Probability
 from .._model.random import Random
 from .._solving.options import check_number, generator
@@ -17,6 +20,7 @@ from .._types import Floats
 from .common import checked_constraint
 
 _NUMBERS_AT_ONCE = 2**21
+_MOST_COLUMNS_COMPARED = 500
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,14 +32,16 @@ class Validation(Tabular):
     row_risks: Floats
     samples: int
     confidence: float
+    row_labels: tuple[str, ...] = ()
 
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
         worst = int(np.argmax(self.row_risks))
+        name = self.row_labels[worst] if self.row_labels else worst
         return [], [
             ("probability", self.probability),
             (f"{100 * self.confidence:g}% interval", "{:.6g} to {:.6g}".format(*self.interval)),
             ("samples", self.samples),
-            ("riskiest row", f"{worst} (fails {self.row_risks[worst]:.4g})"),
+            ("riskiest row", f"{name} (fails {self.row_risks[worst]:.4g})"),
         ]
 
 
@@ -57,12 +63,15 @@ def validate(
         Or ``prob(...)`` itself.
     samples : int, data, or dict
         How many draws to simulate; or held-out data, one scenario a row; or, for an event with
-        several `Random` objects, a dict from each of them to its data.
+        several `Random` objects, a dict from each of them to its data. Columns are paired by
+        name, and several tables by their index, wherever both sides have labels.
     rng : int or numpy.random.Generator, optional
     confidence : float, default 0.95
         The confidence of the interval.
     """
-    event = constraint if isinstance(constraint, Probability) else checked_constraint(constraint).event
+    event = (
+        constraint if isinstance(constraint, Probability) else checked_constraint(constraint).event
+    )
     check_number("confidence", confidence, Real, 0, 1)
     width = sum(item.size for item in (*event.inequalities, *event.randoms))
     batch = max(_NUMBERS_AT_ONCE // width, 2)
@@ -80,7 +89,8 @@ def validate(
         count, held = count + size, held + int(holds.all(axis=1).sum())
         failed += (~holds).sum(axis=0)
     low, high = stats.binomtest(held, count).proportion_ci(confidence, method="exact")
-    return Validation(held / count, (float(low), float(high)), failed / count, count, confidence)
+    interval = (float(low), float(high))
+    return Validation(held / count, interval, failed / count, count, confidence, outcomes.labels)
 
 
 def _simulated(
@@ -101,18 +111,53 @@ def _held_out(
             f"The event has {len(randoms)} Random objects. Give held-out data as a dict with each "
             "of them as a key."
         )
-    data = {}
-    for random in randoms:
-        read = read_samples(given[random])
-        if read.shape != random.shape and not read.values.shape[1] == random.size == 1:
-            raise ValueError(
-                f"Each held-out scenario has shape {read.shape}, but {random.name()} has "
-                f"{random.shape}. Give one scenario a row; if transposed, pass samples.T."
-            )
-        data[random] = read.values
-    counts = {len(values) for values in data.values()}
+    tables = [_scenarios_of(random, given[random]) for random in randoms]
+    counts = {len(table.values) for table in tables}
     if len(counts) != 1:
         raise ValueError(f"The held-out data have {sorted(counts)} scenarios; give each as many.")
-    count = counts.pop()
+    count, data = counts.pop(), {}
+    index, whose = next(
+        ((t.axes[0], r.name()) for t, r in zip(tables, randoms, strict=True) if t.axes[0]),
+        (None, ""),
+    )
+    for random, table in zip(randoms, tables, strict=True):
+        wanted = (index, *[None] * (table.values.ndim - 1))
+        what = f"the held-out index of {random.name()}"
+        data[random] = table.aligned(wanted, what, f"that of {whose}").values
     for start in range(0, count, batch):
         yield min(batch, count - start), {r: v[start : start + batch] for r, v in data.items()}
+
+
+def _scenarios_of(random: Random, data: Any) -> Labelled:
+    what, axes = "the held-out samples", random._source.axes
+    columns = axes[0] if len(axes) == 1 else None
+    if random._series is not None and len(labelled.column_labels(data) or ()) > 1:
+        columns = (random._series,)
+    table = read_scenarios(data, what, columns, random.name())
+    if table.values.ndim == len(axes) + 1:
+        table = table.aligned(axes, what, random.name())
+    shape = table.values.shape[1:]
+    if shape != random.shape and not np.prod(shape) == random.size == 1:
+        raise ValueError(
+            f"Each held-out scenario has shape {shape}, but {random.name()} has "
+            f"{random.shape}. Give one scenario a row; if transposed, pass samples.T."
+        )
+    if axes == (None,) and labelled.column_labels(data) and shape == random.shape:
+        _warn_if_shuffled(random, table)
+    return table
+
+
+def _warn_if_shuffled(random: Random, table: Labelled) -> None:
+    """Named columns have no names to be paired with here, so only their values can tell."""
+    if not 1 < random.size <= _MOST_COLUMNS_COMPARED or len(table.values) < 2:
+        return
+    with np.errstate(all="ignore"):
+        apart = abs(random.expected_value[:, None] - table.values.mean(axis=0))
+        apart = np.nan_to_num(apart / table.values.std(axis=0), nan=0.0, posinf=1e9)
+    pairs = optimize.linear_sum_assignment(apart**2)
+    if apart.diagonal().max() > 2 * max(apart[pairs].max(), 1.0):
+        likelier = labels.listed([(table.axes[1] or ())[column] for column in pairs[1]])
+        warn(
+            f"{random.name()} has no labels, so the held-out columns were taken in their order. "
+            f"Their means fit the order {likelier} far better; if that is meant, reorder them."
+        )

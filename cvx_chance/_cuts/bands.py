@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.base import FAINT
 from .._laws.independent import ContinuousBands
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from .base import NEGLIGIBLE, Budget, Cutter
 
 _SEED_SHARES = np.array([3.0, 1.0, 0.4, 0.1])
@@ -14,7 +14,7 @@ _FAN = 0.5 * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
 class Bands(Cutter):
     """``share_i >= -log(F_i(upper) - F_i(lower))``, cut draw by draw."""
 
-    def __init__(self, law: ContinuousBands, budget: Budget, rows: Ints):
+    def __init__(self, law: ContinuousBands, budget: Budget, rows: Names):
         law.check_convex(budget.level, rows)
         self._law, self._tails, self._budget, self._count = law, law.tails, budget, law.parts
         self._frame(law, budget)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._laws.base import Law
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from .pool import Pool
 
 #: A share this small is left out of the model, which only relaxes it.
@@ -61,7 +61,7 @@ class Cutter:
     """Describes one law to the master: ``shift + spread * v[columns] <= y``, and cuts on v.
 
     The constructor declares the columns and the starting constraints. ``rows`` holds the user's
-    row number for each side, for errors.
+    name of each side's row, for errors.
     """
 
     #: The columns that add up to this law's load, in units of an equal share.
@@ -76,7 +76,7 @@ class Cutter:
     shift: Floats
     spread: Floats
 
-    def __init__(self, law: Law, budget: Budget, rows: Ints):
+    def __init__(self, law: Law, budget: Budget, rows: Names):
         raise NotImplementedError
 
     def start(self, earlier: Any) -> list[Cut]:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._laws.normal import Integrated
-from .._types import Floats, Ints
+from .._types import Floats, Names
 from .base import Budget, Curvature, Cut, Cutter, sound_entries
 
 
 class Planes(Cutter):
     """``share >= -log P(y)``, with one dense cut a point."""
 
-    def __init__(self, law: Integrated, budget: Budget, rows: Ints):
+    def __init__(self, law: Integrated, budget: Budget, rows: Names):
         self._law, self._budget = law, budget
         self._frame(law, budget)
         self._add_floors(law, budget)

@@ -5,7 +5,7 @@ import numpy as np
 from .._errors import UnsupportedEventError
 from .._laws.atoms import Atoms, atoms_from
 from .._laws.independent import Discrete
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from .base import NEGLIGIBLE, Budget, Cutter
 
 MOST_STEPS = 20_000
@@ -20,7 +20,7 @@ class Counts(Cutter):
     are exact cuts on one integer. Any other row takes a binary for each step above its floor.
     """
 
-    def __init__(self, law: Discrete, budget: Budget, rows: Ints):
+    def __init__(self, law: Discrete, budget: Budget, rows: Names):
         self._pool = pool = budget.pool
         self.shift, self.spread = law.floors(budget.level), np.ones(law.size)
         self._atoms = [
@@ -64,7 +64,7 @@ class Counts(Cutter):
         pairs = zip(self._atoms, reached, strict=True)
         return np.array([atoms.values[min(at, atoms.values.size - 1)] for atoms, at in pairs])
 
-    def _add_steps(self, side: int, gaps: Floats, row: int) -> None:
+    def _add_steps(self, side: int, gaps: Floats, row: object) -> None:
         if gaps.size > MOST_STEPS:
             raise UnsupportedEventError(
                 f"Row {row} is not log-concave and has {gaps.size:,} values above its floor; the "

@@ -144,14 +144,14 @@ class Event:
 
     def _choose(self, rule: str, assume_convex: bool) -> list[tuple[Cutter, Ints]]:
         sides = [np.arange(span.start, span.stop) for span in self.joint.spans]
-        pairs = list(zip(self.laws, sides, strict=True))
+        pairs, names = list(zip(self.laws, sides, strict=True)), self.joint.names[self.joint.row]
         plan: list[tuple[type[Cutter], Law, Ints]] = [(Atom, *p) for p in pairs if not p[0].parts]
         random = [pair for pair in pairs if pair[0].parts]
         single = sum(law.size for law, _ in random) == 1
         if rule == "ray" and random and all(law.smooth for law, _ in random):
             product, own = Product([law for law, _ in random]), np.hstack([s for _, s in random])
             if not (assume_convex or single):
-                product.check_convex(self.budget.level, self.joint.row[own])
+                product.check_convex(self.budget.level, names[own])
             plan.append((Ray, product, own))
         elif single:
             plan.append((Quantile if random[0][0].smooth else Atom, *random[0]))
@@ -162,7 +162,7 @@ class Event:
             )
         else:
             plan += [(CUTTERS[type(law)], law, own) for law, own in random]
-        return [(kind(law, self.budget, self.joint.row[own]), own) for kind, law, own in plan]
+        return [(kind(law, self.budget, names[own]), own) for kind, law, own in plan]
 
     def _gather(self, field: str) -> Floats:
         every = np.empty(self.joint.size)

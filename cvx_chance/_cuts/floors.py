@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._laws.base import Law
-from .._types import Floats, Ints
+from .._types import Floats, Names
 from .base import Budget, Cutter
 
 
 class Quantile(Cutter):
     """An event's only random side, where it has a density: a quantile, whatever its shape."""
 
-    def __init__(self, law: Law, budget: Budget, rows: Ints):
+    def __init__(self, law: Law, budget: Budget, rows: Names):
         self._frame(law, budget)
         self._add_floors(law, budget)
 
@@ -18,7 +18,7 @@ class Quantile(Cutter):
 class Atom(Cutter):
     """Sides that must each reach one value: certain rows, or an event's only discrete side."""
 
-    def __init__(self, law: Law, budget: Budget, rows: Ints):
+    def __init__(self, law: Law, budget: Budget, rows: Names):
         self.shift, self.spread = law.floors(budget.level), np.zeros(law.size)
         self.columns = budget.pool.columns(law.size, 0.0, 0.0)
 

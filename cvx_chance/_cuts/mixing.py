@@ -11,7 +11,7 @@ from .._laws.atoms import atoms_from
 from .._laws.base import allowed_risk, as_load
 from .._laws.independent import DiscreteBand
 from .._laws.scenarios import Scenarios
-from .._types import Floats, Ints
+from .._types import Floats, Names
 from .base import NEGLIGIBLE, Budget, Cutter
 
 MOST_ENTRIES = 500_000
@@ -21,7 +21,7 @@ _SEEDS = 12
 class Mixing(Cutter):
     """``weight of the scenarios given up <= risk``, shared with any other laws through a share."""
 
-    def __init__(self, law: Scenarios, budget: Budget, rows: Ints):
+    def __init__(self, law: Scenarios, budget: Budget, rows: Names):
         self._formulate(law.values, law.weights, law.floors(budget.level), budget)
 
     def _formulate(self, values: Floats, weights: Floats, floors: Floats, budget: Budget) -> None:
@@ -90,7 +90,7 @@ class Mixing(Cutter):
 class BandMixing(Mixing):
     """A discrete draw between two limits, with each atom beyond either floor as a scenario."""
 
-    def __init__(self, law: DiscreteBand, budget: Budget, rows: Ints):
+    def __init__(self, law: DiscreteBand, budget: Budget, rows: Names):
         floors = law.floors(budget.level)
         upper, lower = (
             atoms_from(law.tails, side, floors[side], NEGLIGIBLE * budget.unit, rows[side])

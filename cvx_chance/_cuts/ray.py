@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from .._laws.base import Law
 from .._laws.joint import spans_of
-from .._types import Floats, Ints
+from .._types import Floats, Names
 from .base import Budget, Cut, Cutter, sound_entries
 
 _UNEVEN = 100
@@ -40,7 +40,7 @@ class Product(Law):
     def gradient(self, y: Floats) -> Floats:
         return np.concatenate([law.gradient(y[span]) for law, span in self._pairs])
 
-    def check_convex(self, level: float, rows: Ints) -> None:
+    def check_convex(self, level: float, rows: Names) -> None:
         for law, span in self._pairs:
             law.check_convex(level, rows[span])
 
@@ -50,7 +50,7 @@ class Ray(Cutter):
 
     patience = 300
 
-    def __init__(self, law: Law, budget: Budget, rows: Ints):
+    def __init__(self, law: Law, budget: Budget, rows: Names):
         self._law, self._budget = law, budget
         self._frame(law, budget)
         self._add_floors(law, budget)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.base import FAINT
 from .._laws.independent import Continuous
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from .base import NEGLIGIBLE, STEEPEST, Budget, Cut, Cutter
 
 _SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
@@ -18,7 +18,7 @@ _REMEMBERED = 18  # tangents a row
 class Tangents(Cutter):
     """``share_i >= -log F_i(y_i)``, cut row by row."""
 
-    def __init__(self, law: Continuous, budget: Budget, rows: Ints):
+    def __init__(self, law: Continuous, budget: Budget, rows: Names):
         law.check_convex(budget.level, rows)
         self._tails, self._budget = law.tails, budget
         self._frame(law, budget)

@@ -45,7 +45,7 @@ def first_atoms(tails: Tails, level: float) -> Floats:
     return first
 
 
-def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: int) -> Atoms:
+def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: object) -> Atoms:
     """One side's atoms from ``first`` up, until the risk that is left is negligible."""
     family = tails.families[tails.family[side]]
     if isinstance(family, Table):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 
 # Risks are sums and differences of floats: 1 - 0.9 is not 2 / 20.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 2e-16
@@ -88,7 +88,7 @@ class Law:
         """The gradient of log P."""
         raise NotImplementedError
 
-    def check_convex(self, level: float, rows: Ints) -> None:
+    def check_convex(self, level: float, rows: Names) -> None:
         """Raise `NotConvexError`, naming one of the rows, unless tangents are valid cuts."""
 
     # A law that is integrated numerically overrides the rest.

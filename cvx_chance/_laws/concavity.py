@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._errors import NotConvexError
-from .._types import Floats, Ints, Mask
+from .._types import Floats, Mask, Names
 from .base import FAINT
 from .families import Parametric, groups
 from .tails import Tails
@@ -38,7 +38,7 @@ _ONE_PEAK = {
 }
 
 
-def check_one_sided(tails: Tails, level: float, rows: Ints) -> None:
+def check_one_sided(tails: Tails, level: float, rows: Names) -> None:
     unsure = np.flatnonzero(~_known_log_concave(tails))
     if not unsure.size:
         return
@@ -64,7 +64,7 @@ def _faint_rise(tails: Tails, side: int, level: float) -> tuple[float, float] | 
     return (y[rising[0] - 1], y[rising[-1]]) if rising.size else None
 
 
-def check_two_sided(tails: Tails, level: float, rows: Ints) -> None:
+def check_two_sided(tails: Tails, level: float, rows: Names) -> None:
     count = len(tails) // 2
     unsure = ~_known_log_concave(tails)
     if not unsure.any():
@@ -84,7 +84,7 @@ def check_two_sided(tails: Tails, level: float, rows: Ints) -> None:
             _refuse(rows[upper], "the density is not log-concave", tails.sign[upper], fault)
 
 
-def _refuse(row: int, fault: str, sign: float, interval: tuple[float, float]) -> None:
+def _refuse(row: object, fault: str, sign: float, interval: tuple[float, float]) -> None:
     low, high = sorted(sign * end for end in interval)
     raise NotConvexError(
         f"Row {row}: {fault} where its draw is between {low:.6g} and "

@@ -4,11 +4,20 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from .._types import Floats, Ints
 
 _NEW_NAMES = {"sf": "ccdf", "isf": "iccdf", "ppf": "icdf"}
+
+# What `stats.norm` computes, without its checks, which take fifty times as long on a few entries.
+_STANDARD_NORMAL = {
+    "cdf": special.ndtr,
+    "sf": lambda t: special.ndtr(-t),
+    "pdf": lambda t: np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi),
+    "ppf": special.ndtri,
+    "isf": lambda chance: -special.ndtri(chance),
+}
 
 
 class Family:
@@ -99,6 +108,8 @@ class Parametric(Family):
         return tuple(shape[entry] for shape in self.shapes)
 
     def standard(self, method: str, entries: Ints, argument: Floats) -> Floats:
+        if self.name == "norm":
+            return _STANDARD_NORMAL[method](argument)
         shapes = [shape[entries] for shape in self.shapes]
         if method in ("sf", "cdf") and type(self.generator)._cdf is stats.rv_continuous._cdf:
             return np.array(
@@ -213,5 +224,7 @@ def groups(keys: Ints) -> list[Ints]:
     """The positions of each distinct key, in the order of the keys."""
     if keys.size == 0:
         return []
+    if (keys == keys[0]).all():
+        return [np.arange(keys.size)]
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from . import concavity
 from .atoms import first_atoms
 from .base import ATOM_ROUNDING, CERTAIN_ROUNDING, FAINT, Law, as_load, load_of
@@ -77,7 +77,7 @@ class Continuous(Sides):
         chance = np.maximum(np.exp(-self.loads(y)), 1e-300)
         return self.tails.density(y) / np.tile(chance, self.limits)
 
-    def check_convex(self, level: float, rows: Ints) -> None:
+    def check_convex(self, level: float, rows: Names) -> None:
         concavity.check_one_sided(self.tails, level, rows)
 
 
@@ -86,7 +86,7 @@ class ContinuousBands(Continuous):
 
     limits = 2
 
-    def check_convex(self, level: float, rows: Ints) -> None:
+    def check_convex(self, level: float, rows: Names) -> None:
         concavity.check_two_sided(self.tails, level, rows)
 
 

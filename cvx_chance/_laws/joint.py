@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Names
 from .base import Accuracy, Law, allowed_risk, as_risk, least_chance
 
 
@@ -57,7 +57,8 @@ def spans_of(laws: Sequence[Law]) -> list[slice]:
 class Joint:
     """The chance that ``random part <= value`` holds in every row."""
 
-    def __init__(self, blocks: Sequence[Block]):
+    def __init__(self, blocks: Sequence[Block], names: Names):
+        self.names = names
         self.laws = [block.law for block in blocks]
         self.spans = spans_of(self.laws)
         self.size = self.spans[-1].stop

@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._data import labelled, labels
+from .._data.labelled import Labelled
+from .._data.labels import Labels
+from .._errors import warn
 from .._types import Floats
 
 
@@ -15,6 +19,7 @@ class Samples:
     shape: tuple[int, ...]
     values: Floats
     weights: Floats
+    axes: tuple[Labels, ...]
 
     @property
     def mean(self) -> Floats:
@@ -25,67 +30,59 @@ class Samples:
 
 
 def read_samples(samples: Any, weights: Any = None) -> Samples:
-    table = _as_numbers(samples)
-    count = len(table)
-    weights = np.ones(count) if weights is None else _read_weights(weights, table.shape)
-    values = table.reshape(count, -1, order="F")[weights > 0]
-    return Samples(table.shape[1:], values, weights[weights > 0] / weights.sum())
+    table = read_scenarios(samples, "the samples")
+    count, *shape = table.values.shape
+    weights = np.ones(count) if weights is None else _read_weights(weights, table)
+    values = table.values.reshape(count, -1, order="F")[weights > 0]
+    return Samples(tuple(shape), values, weights[weights > 0] / weights.sum(), table.axes[1:])
 
 
-def _as_numbers(samples: Any) -> Floats:
-    if hasattr(samples, "rvs") or hasattr(samples, "iccdf"):
+def read_scenarios(data: Any, what: str, columns: Labels = None, whose: str = "") -> Labelled:
+    """Finite numbers, one scenario a row."""
+    if hasattr(data, "rvs") or hasattr(data, "iccdf"):
         raise TypeError("This is a distribution, not data. Use Random(distribution).")
-    if isinstance(samples, list | tuple):
-        lengths = [np.shape(row) for row in samples]
-        for index, length in enumerate(lengths):
-            if length != lengths[0]:
-                raise ValueError(
-                    f"Scenario {index} has shape {length}, but the first has {lengths[0]}. "
-                    "Give every scenario the same entries."
-                )
-    if np.ma.isMaskedArray(samples):
-        samples = np.ma.filled(samples.astype(float), np.nan)
-    cells = np.asarray(samples)
-    if cells.ndim == 0:
+    if not (isinstance(data, list | tuple) or labelled.is_labelled(data) or np.ndim(data)):
         raise TypeError(
-            f"Samples must be an array, nested list or DataFrame, not {type(samples).__name__}."
+            f"Samples must be an array, nested list or DataFrame, not {type(data).__name__}."
         )
-    if cells.size == 0:
-        raise ValueError("The samples are empty; give at least one scenario, one to a row.")
-    if cells.dtype.kind not in "biuf":
-        cells = np.array(samples, dtype=object)
-        for place, cell in np.ndenumerate(cells):
-            if cell is None or type(cell).__name__ == "NAType":
-                cells[place] = np.nan
-            elif isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__"):
-                raise ValueError(
-                    f"The samples hold {cell!r} at {_name_place(samples, place)}, which is not a "
-                    "number. Drop text and date columns, or convert them to numbers."
-                )
-    table = cells.astype(float)
-    if not np.isfinite(table).all():
-        place = tuple(int(i) for i in np.argwhere(~np.isfinite(table))[0])
+    table = labelled.read(data, what, columns, whose)
+    if table.values.size == 0:
         raise ValueError(
-            f"The samples have a missing or infinite value ({table[place]}) at "
-            f"{_name_place(samples, place)}. Drop that scenario or fill it in."
+            f"{what.capitalize()} are empty; give at least one scenario, one to a row."
         )
+    if not np.isfinite(table.values).all():
+        raise ValueError(_first_gap(table, what))
+    for index, label in enumerate(labelled.column_labels(data) or () if columns is None else ()):
+        counts = np.array_equal(table.values[:, index], np.arange(len(table.values)))
+        if label in ("", "Unnamed: 0") and counts:
+            warn(
+                f"Column {label!r} of {what} only counts the rows, yet is read as a draw. It "
+                "looks like a saved index: read the file with index_col=0, or drop the column."
+            )
     return table
 
 
-def _name_place(samples: Any, place: tuple[int, ...]) -> str:
-    row = f"row {place[0]}"
-    if hasattr(samples, "iloc") and str(samples.index[place[0]]) != str(place[0]):
-        row += f" ({samples.index[place[0]]})"
-    if hasattr(samples, "columns"):
-        return f"{row}, column {samples.columns[place[1]]!r}"
-    return row + "".join(f", column {index}" for index in place[1:])
+def _first_gap(table: Labelled, what: str) -> str:
+    values = table.values
+    if values.ndim == 2 and len(values) > 1 and (empty := np.isnan(values).all(axis=0)).any():
+        index, own = int(np.argmax(empty)), table.axes[1]
+        column = index if own is None else labels.listed([own[index]])
+        return (
+            f"In {what}, column {column} is empty. Drop that column; a "
+            "separator at the end of each line of a file makes one."
+        )
+    place = tuple(int(index) for index in np.argwhere(~np.isfinite(values))[0])
+    return (
+        f"{what.capitalize()} have a missing or infinite value ({values[place]}) at "
+        f"{labelled.name_place(table.axes, place)}. Drop that scenario or fill it in."
+    )
 
 
-def _read_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
-    try:
-        weights = np.array(weights, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError("The weights must be numbers, one for each scenario.") from error
+def _read_weights(given: Any, table: Labelled) -> Floats:
+    read, shape = labelled.read(given, "the weights"), table.values.shape
+    if read.values.ndim == 1:
+        read = read.aligned(table.axes[:1], "the weights", "the samples' index")
+    weights = read.values
     if weights.shape != shape[:1]:
         transposed = " The samples look transposed: pass samples.T."
         raise ValueError(
@@ -94,8 +91,11 @@ def _read_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
         )
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if bad.size:
+        index, own = bad[0], read.axes[0]
+        label = "" if own is None or labels.are_positions(own) else f" ({labels.text(own[index])})"
+        value = "missing or masked" if np.isnan(weights[index]) else f"{weights[index]:g}"
         raise ValueError(
-            f"Weight {bad[0]} is {weights[bad[0]]:g}; weights must be finite and not negative."
+            f"Weight {index}{label} is {value}; weights must be finite and not negative."
         )
     if not weights.any():
         raise ValueError("The weights are all zero; give some scenario a positive weight.")

@@ -4,12 +4,14 @@ Entries are numbered column by column, as CVXPY numbers them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from .._data import labelled, labels
+from .._data.labels import Labels
 from .._types import Floats
 from .families import Family, Opaque, Parametric, Table, built_in_name, groups
 from .samples import Samples
@@ -24,6 +26,7 @@ class Independent:
 
     shape: tuple[int, ...]
     tails: Tails
+    axes: tuple[Labels, ...]
 
     @property
     def mean(self) -> Floats:
@@ -46,6 +49,8 @@ class Gaussian:
     shape: tuple[int, ...]
     mean: Floats
     covariance: Floats
+    #: SciPy keeps no labels of a mean or a covariance.
+    axes: tuple[Labels, ...] = (None,)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((count, self.mean.size)) @ root(self.covariance)
@@ -74,26 +79,31 @@ def read_distribution(distribution: Any) -> Independent | Gaussian:
 
 
 def _read_independent(distribution: Any) -> Independent:
+    index = None
+    if hasattr(distribution, "iloc") and getattr(distribution, "dtype", None) == np.dtype(object):
+        index, distribution = tuple(distribution.index.tolist()), distribution.tolist()
     if not isinstance(distribution, list | tuple) and not (
         isinstance(distribution, np.ndarray) and distribution.dtype == object
     ):
-        shape, family = _read_family(distribution)
-        return Independent(shape, Tails.of(family))
+        return _read_family(distribution)
     if len(distribution) == 0:
         raise ValueError("The list of distributions is empty; give at least one.")
-    together = _read_alike(distribution)
-    if together:
-        return together
+    if together := _read_alike(distribution):
+        return replace(together, axes=(index,))
     parts = [_read_independent(part) for part in distribution]
-    shape = parts[0].shape
-    for index, part in enumerate(parts):
+    shape, axes = parts[0].shape, parts[0].axes
+    for number, part in enumerate(parts):
         if part.shape != shape:
             raise ValueError(
-                f"Distribution {index} of the list has shape {part.shape}, but the first has "
+                f"Distribution {number} of the list has shape {part.shape}, but the first has "
                 f"{shape}. Make a Random of each and join them with cp.hstack."
             )
+        places = labelled.Labelled(np.arange(len(part.tails)).reshape(shape, order="F"), part.axes)
+        places = places.aligned(axes, f"distribution {number} of the list", "the first")
+        parts[number] = replace(part, tails=part.tails.take(places.values.ravel("F")))
     order = np.arange(len(parts) * len(parts[0].tails)).reshape(len(parts), -1).ravel("F")
-    return Independent((len(parts), *shape), Tails.join([p.tails for p in parts]).take(order))
+    tails = Tails.join([part.tails for part in parts]).take(order)
+    return Independent((len(parts), *shape), tails, (index, *axes))
 
 
 def _read_alike(distributions: Any) -> Independent | None:
@@ -105,15 +115,15 @@ def _read_alike(distributions: Any) -> Independent | None:
     ):
         return None
     rows = [parameters(distribution) for distribution in distributions]
-    if not all(np.isscalar(value) for row in rows for value in row):
+    if not all(isinstance(value, int | float) for row in rows for value in row):
         return None
     if any(built_in_name(distribution.dist) != name for distribution in distributions):
         return None
     *shapes, loc, scale = np.array(rows, dtype=float).T
-    return Independent((len(rows),), Tails.of(Parametric(generator, shapes, loc, scale)))
+    return Independent((len(rows),), Tails.of(Parametric(generator, shapes, loc, scale)), (None,))
 
 
-def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
+def _read_family(distribution: Any) -> Independent:
     if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
         if distribution.numargs or built_in_name(distribution):
             raise TypeError(
@@ -121,36 +131,68 @@ def _read_family(distribution: Any) -> tuple[tuple[int, ...], Family]:
                 f"parameters, as in Random(stats.{distribution.name}(...))."
             )
         distribution = distribution()
-    if built_in := _as_built_in(distribution):
-        loc, scale = np.broadcast_arrays(*(np.array(p, float) for p in built_in[1:]))
-        return loc.shape, Parametric(built_in[0], [], loc.ravel("F"), scale.ravel("F"))
     generator = getattr(distribution, "dist", None)
     if isinstance(generator, stats.rv_continuous | stats.rv_discrete):
-        if generator.name == "poisson_binom":  # its one parameter is itself a vector
-            shape, (chances, loc, _) = np.shape(distribution.mean()), parameters(distribution)
-            centred = generator(chances, loc=np.zeros(shape))
-            return shape, Opaque(centred, shape, discrete=True, loc=loc)
-        try:
-            arrays = np.broadcast_arrays(*(np.array(p, float) for p in parameters(distribution)))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The parameters of stats.{generator.name} must be numbers or arrays of matching "
-                "shapes. To vary one between solves, write mean + cp.multiply(deviation, "
-                "Random(...)) with CVXPY Parameters."
-            ) from error
-        *shapes, loc, scale = (array.ravel("F") for array in arrays)
-        if hasattr(generator, "xk"):
-            return arrays[0].shape, Table(np.asarray(generator.xk, float), generator.pk, loc)
-        return arrays[0].shape, Parametric(generator, shapes, loc, scale)
+        return _read_frozen(distribution, generator)
     if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
-        shape = np.shape(distribution.support()[0])
-        discrete = any(c.__name__ == "DiscreteDistribution" for c in type(distribution).__mro__)
-        return shape, Opaque(distribution, shape, discrete)
+        return _read_newer(distribution)
     raise TypeError(
         f"Random takes a univariate SciPy distribution, a list of them, or one frozen "
         f"multivariate_normal, not {type(distribution).__name__}. For data or any other joint "
         "law use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
     )
+
+
+def _read_frozen(frozen: Any, generator: Any) -> Independent:
+    family: Family
+    if generator.name == "poisson_binom":  # its one parameter is itself a vector
+        shape, (chances, loc, _) = np.shape(frozen.mean()), parameters(frozen)
+        family = Opaque(generator(chances, loc=np.zeros(shape)), shape, discrete=True, loc=loc)
+        return Independent(shape, Tails.of(family), (None,) * len(shape))
+    arrays, axes = _read_parameters(parameters(frozen), f"stats.{generator.name}")
+    *shapes, loc, scale = (array.ravel("F") for array in arrays)
+    if hasattr(generator, "xk"):
+        family = Table(np.asarray(generator.xk, float), generator.pk, loc)
+    else:
+        family = Parametric(generator, shapes, loc, scale)
+    return Independent(arrays[0].shape, Tails.of(family), axes)
+
+
+def _read_newer(distribution: Any) -> Independent:
+    """An object of SciPy's newer API, which keeps no labels."""
+    shape = np.shape(distribution.support()[0])
+    family: Family
+    if built_in := _as_built_in(distribution):
+        loc, scale = np.broadcast_arrays(*(np.array(p, float) for p in built_in[1:]))
+        family = Parametric(built_in[0], [], loc.ravel("F"), scale.ravel("F"))
+    else:
+        discrete = any(c.__name__ == "DiscreteDistribution" for c in type(distribution).__mro__)
+        family = Opaque(distribution, shape, discrete)
+    return Independent(shape, Tails.of(family), (None,) * len(shape))
+
+
+def _read_parameters(given: list[Any], name: str) -> tuple[list[Floats], tuple[Labels, ...]]:
+    """The parameters paired by their labels and broadcast, and the labels."""
+    mismatch = ValueError(
+        f"The parameters of {name} must be numbers or arrays of matching shapes. To vary one "
+        "between solves, write mean + cp.multiply(deviation, Random(...)) with CVXPY Parameters."
+    )
+    if any(hasattr(parameter, "curvature") for parameter in given):
+        raise mismatch
+    read = [labelled.read(parameter, f"the parameters of {name}") for parameter in given]
+    axes: list[Labels] = [None] * max(parameter.values.ndim for parameter in read)
+    for index, parameter in enumerate(read):
+        read[index] = parameter.aligned(axes, f"one parameter of {name}", "another")
+        if read[index].values.shape != parameter.values.shape:
+            raise mismatch
+        for axis in range(-parameter.values.ndim, 0):
+            axes[axis] = axes[axis] or parameter.axes[axis]
+    try:
+        arrays = list(np.broadcast_arrays(*(parameter.values for parameter in read)))
+    except ValueError as error:
+        raise mismatch from error
+    pairs = zip(axes, arrays[0].shape, strict=True)
+    return arrays, tuple(own if own and len(own) == size else None for own, size in pairs)
 
 
 def _as_built_in(distribution: Any) -> tuple[Any, Any, Any] | None:
@@ -187,9 +229,11 @@ def _check_parameters(source: Independent) -> None:
         index = int(np.argmin(good))
         place = tuple(int(i) for i in np.unravel_index(index, source.shape, order="F"))
         entry = f" at entry {list(place)}" if place else ""
+        if names := labels.entry_names(source.axes, source.shape):
+            entry += f" ({names[index]})"
         raise ValueError(
-            f"The distribution has invalid parameters{entry}. They must be finite, the scale "
-            "must not be negative, and the shape parameters must be in the family's range. "
+            f"The distribution has invalid parameters{entry}. They must be finite and not masked, "
+            "the scale must not be negative, and the shape parameters must be in their range. "
             "For a zero deviation use stats.norm: stats.Normal discards the mean there."
         )
 

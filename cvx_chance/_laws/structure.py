@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import UnsupportedEventError
-from .._types import Floats, Ints, Mask
+from .._types import Floats, Ints, Mask, Names
 from .base import Law
 from .families import groups
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
@@ -21,6 +22,7 @@ from .tails import Tails
 
 # The kinds of entry. An entry of a set of scenarios has that source's number instead.
 CONSTANT, NORMAL, OTHER = -3, -2, -1
+_CANCELLED = 3e-8  # a sum that deviates by less than this share of its terms is a constant
 
 
 class Draws:
@@ -33,16 +35,15 @@ class Draws:
         self.kind = np.repeat(np.arange(len(sources)), np.diff(self.starts))
         #: The mean of a normal entry, and the value of a constant one.
         self.mean = np.zeros(size)
-        variance = np.zeros(size)
-        self.covariance = sparse.csr_array((size, size))
+        self.variance = np.zeros(size)
+        self._gaussians: list[tuple[slice, Floats]] = []
         independent = np.array([isinstance(s, Independent) for s in sources], bool)[self.kind]
         for source, start in zip(sources, self.starts, strict=False):
             if isinstance(source, Gaussian):
                 span = slice(start, start + source.mean.size)
                 self.kind[span], self.mean[span] = NORMAL, source.mean
-                block = sparse.coo_array(source.covariance)
-                where = (block.row + start, block.col + start)
-                self.covariance += sparse.csr_array((block.data, where), shape=(size, size))
+                self.variance[span] = abs(source.covariance.diagonal())
+                self._gaussians.append((span, source.covariance))
         #: Where an independent entry stands in `tails`.
         self.place = np.cumsum(independent) - 1
         if independent.any():
@@ -50,8 +51,24 @@ class Draws:
             normal = np.array([f.name == "norm" for f in self.tails.families])[self.tails.family]
             self.mean[independent], scale = self.tails.frame()
             self.kind[independent] = np.where(scale == 0, CONSTANT, np.where(normal, NORMAL, OTHER))
-            variance[independent] = normal * scale**2
-        self.covariance += sparse.diags_array(variance, format="csr")
+            self.variance[independent] = normal * scale**2
+
+    @cached_property
+    def covariance(self) -> sparse.csr_array:
+        every = np.arange(self.variance.size)
+        parts = [(self.variance, every, every)]
+        for span, block in self._gaussians:
+            i, j = np.nonzero(block - np.diag(block.diagonal()))
+            parts.append((block[i, j], span.start + i, span.start + j))
+        entries, *where = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((entries, tuple(where)), shape=(every.size, every.size))
+
+    def variance_of(self, weights: Floats) -> float:
+        """The variance of one weighted sum of the normal entries."""
+        terms = self.variance * weights
+        for span, block in self._gaussians:
+            terms[span] = block @ weights[span]
+        return max(float(terms @ weights), 0.0)
 
 
 @dataclass(frozen=True)
@@ -67,26 +84,26 @@ class _Limits:
         return _Limits(*(field[which] for field in vars(self).values()))
 
 
-def joint_law(matrix: sparse.csr_array, sources: Sequence[Source]) -> Joint:
+def joint_law(matrix: sparse.csr_array, sources: Sequence[Source], names: Names) -> Joint:
     draws = Draws(sources)
     offset = matrix @ np.where(draws.kind == CONSTANT, draws.mean, 0.0)
     matrix = matrix.copy()
     matrix.data[draws.kind[matrix.indices] == CONSTANT] = 0.0
     matrix.eliminate_zeros()
-    kind = _row_kinds(matrix, draws)
+    kind = _row_kinds(matrix, draws, names)
 
     blocks: list[Block] = []
     scalar: list[tuple[_Limits, Tails]] = []
     certain = kind == CONSTANT
     for rows in groups(kind):
-        part, own = matrix[rows], kind[rows[0]]
+        part, own = matrix if rows.size == kind.size else matrix[rows], kind[rows[0]]
         if own == OTHER:
             limits = _Limits(rows, draws.place[part.indices], part.data, offset[rows])
             scalar.append((limits, draws.tails))
         elif own == NORMAL:
             fixed = _sort_normal(part, rows, offset[rows], draws, blocks, scalar)
             certain[rows[fixed]] = True
-            offset[rows[fixed]] += part[fixed] @ draws.mean
+            offset[rows[fixed]] += (part @ draws.mean)[fixed]
         elif own != CONSTANT:
             source = sources[own]
             assert isinstance(source, Samples)
@@ -96,14 +113,14 @@ def joint_law(matrix: sparse.csr_array, sources: Sequence[Source]) -> Joint:
         blocks.extend(_scalar_blocks(scalar))
     if certain.any():
         blocks.append(_own_sides(Certain(int(certain.sum())), np.flatnonzero(certain), offset))
-    return Joint(blocks)
+    return Joint(blocks, names)
 
 
 def _own_sides(law: Certain | Scenarios, rows: Ints, offset: Floats) -> Block:
     return Block(law, rows, np.arange(rows.size), np.ones(rows.size), offset[rows])
 
 
-def _row_kinds(matrix: sparse.csr_array, draws: Draws) -> Ints:
+def _row_kinds(matrix: sparse.csr_array, draws: Draws, names: Names) -> Ints:
     counts = np.diff(matrix.indptr)
     row = np.repeat(np.arange(counts.size), counts)
     kind = np.full(counts.size, CONSTANT)
@@ -111,8 +128,8 @@ def _row_kinds(matrix: sparse.csr_array, draws: Draws) -> Ints:
     mixed = (kind[row] != draws.kind[matrix.indices]) | ((kind == OTHER) & (counts > 1))[row]
     if mixed.any():
         raise UnsupportedEventError(
-            f"Row {row[np.argmax(mixed)]} is a sum of draws that are not all normal, and such a "
-            "sum has no law that can be evaluated exactly. Give the sum's own distribution to one "
+            f"Row {names[row[np.argmax(mixed)]]} is a sum of draws that are not all normal, and such "
+            "a sum has no law that can be evaluated exactly. Give the sum's own distribution to one "
             "Random, or simulate all the draws together and use one Random.from_samples."
         )
     return kind
@@ -127,6 +144,13 @@ def _sort_normal(
     scalar: list[tuple[_Limits, Tails]],
 ) -> Ints:
     """Add normal rows to ``blocks`` or ``scalar``, and return those that have no variance."""
+    if rows.size == 1:  # a loop makes many such events, so they are kept cheap
+        weights = matrix.toarray()[0]
+        spread = np.sqrt([draws.variance_of(weights)])
+        if spread > _CANCELLED * abs(weights) @ np.sqrt(draws.variance):
+            own_draw = _Limits(rows, np.zeros(1, dtype=np.intp), np.ones(1), offset)
+            scalar.append((own_draw, Tails.normal(matrix @ draws.mean, spread)))
+            return rows[:0]
     # Rows that read a single entry share its sum, so a broadcast draw makes no dense matrix.
     single = np.diff(matrix.indptr) == 1
     head = matrix.indptr[:-1]
@@ -138,7 +162,7 @@ def _sort_normal(
 
     mean, covariance = sums @ draws.mean, sparse.coo_array(sums @ draws.covariance @ sums.T)
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    varies = deviation > 3e-8 * (abs(sums) @ np.sqrt(abs(draws.covariance.diagonal())))
+    varies = deviation > _CANCELLED * (abs(sums) @ np.sqrt(draws.variance))
     i, j = covariance.row, covariance.col
     linked = varies[i] & varies[j] & (abs(covariance.data) > 1e-13 * deviation[i] * deviation[j])
     i, j = i[linked], j[linked]

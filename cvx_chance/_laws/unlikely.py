@@ -61,7 +61,9 @@ class Unlikely:
             own = factor[sides, k]
             shift = slope[sides] @ own - slope @ factor[:, k]
             limits = (y[sides, None] - factor[sides, :k] @ draws[:k]) / own[:, None] - shift
-            below, above = (np.where((own * sign > 0)[:, None], limits, sign * np.inf) for sign in (-1, 1))
+            below, above = (
+                np.where((own * sign > 0)[:, None], limits, sign * np.inf) for sign in (-1, 1)
+            )
             mass, draw = _within(low := below.max(axis=0), high := above.min(axis=0), u)
             draws[k] = shift + draw
             weights += mass + shift * (shift / 2 - draws[k])

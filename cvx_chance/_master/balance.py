@@ -10,7 +10,9 @@ _LIMIT_WEIGHT = 0.05  # limits are often far from binding, so they only settle w
 _FAINT = 1e-8  # an entry this small beside its row and its column has no say
 
 
-def balance(matrix: sparse.csr_array, b: Floats, cones: Cones, pinned: Mask) -> tuple[Floats, Floats]:
+def balance(
+    matrix: sparse.csr_array, b: Floats, cones: Cones, pinned: Mask
+) -> tuple[Floats, Floats]:
     """The exponents of the rows and of the columns. Pinned columns keep their unit."""
     row, column, size = rows_of(matrix), matrix.indices, np.log2(abs(matrix.data))
     rows, columns, voting = np.zeros(b.size), np.zeros(pinned.size), None
@@ -54,9 +56,17 @@ def _row_factors(cones: Cones) -> sparse.csr_array:
     as q shrinks, and z as x shifts.
     """
     count, z = cones.blocks.size, cones.triple_rows[0][2]
-    rows, columns, entries = [np.arange(count), z], [cones.blocks, count + z], [np.ones(count + z.size)]
+    rows, columns, entries = (
+        [np.arange(count), z],
+        [cones.blocks, count + z],
+        [np.ones(count + z.size)],
+    )
     for (p, q, *_), a in cones.means:
-        rows, columns, entries = [*rows, p, q], [*columns, count + p, count + p], [*entries, 1 - a, -a]
+        rows, columns, entries = (
+            [*rows, p, q],
+            [*columns, count + p, count + p],
+            [*entries, 1 - a, -a],
+        )
     where = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.concatenate(entries), where), shape=(count, 2 * count))
 
@@ -66,7 +76,9 @@ def _least_squares(
 ) -> tuple[Floats, Floats]:
     """The exponents of the rows and columns that bring the entries' logarithms closest to 0."""
     free, limited = ~pinned[column], b != 0
-    links = sparse.csr_array((np.ones(free.sum()), (row[free], column[free])), (b.size, pinned.size))
+    links = sparse.csr_array(
+        (np.ones(free.sum()), (row[free], column[free])), (b.size, pinned.size)
+    )
     row_weight = np.bincount(row, minlength=b.size) + _LIMIT_WEIGHT * limited + 1e-9
     row_size = np.bincount(row, size, b.size) + _LIMIT_WEIGHT * np.log2(abs(b) + ~limited)
     column_weight = np.maximum(np.bincount(column[free], minlength=pinned.size), 1)

@@ -128,7 +128,9 @@ class Cones:
             return False
         if not self.curved:
             return True
-        inside = [_norm(shrunk[rows[1:]]) <= raised[rows[0]] for rows in self.second_order_rows(False)]
+        inside = [
+            _norm(shrunk[rows[1:]]) <= raised[rows[0]] for rows in self.second_order_rows(False)
+        ]
         inside += [_norm(shrunk[rows[2:]]) <= _mean(raised, rows, a) for rows, a in self.means]
         for rows, factors in self.semidefinite_rows:
             matrix = (slack[rows] + np.diag(tolerance[rows.diagonal()])) / factors

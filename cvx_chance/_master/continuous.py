@@ -201,7 +201,9 @@ class _Search:
         tolerance = self._effort.tolerance(program, x, _SHARE_OF_GAP)
         if reply.duals is not None:
             accuracy = route.solver.accuracy
-            bound = checks.dual_bound(program, self._entries, x, reply.duals, accuracy, tolerance / 4)
+            bound = checks.dual_bound(
+                program, self._entries, x, reply.duals, accuracy, tolerance / 4
+            )
             if bound > finding.bound:
                 # Multipliers stay valid when right sides move, so they also price the margins.
                 self._target = bound + float(reply.duals[0] @ program.margin)
@@ -222,7 +224,10 @@ class _Search:
         program, finding = self._program, self.finding
         finding.admissible, nearest = False, np.inf
         for x, route in self._points:
-            value, tolerance = program.objective(x), self._effort.tolerance(program, x, _SHARE_OF_GAP)
+            value, tolerance = (
+                program.objective(x),
+                self._effort.tolerance(program, x, _SHARE_OF_GAP),
+            )
             distance = abs(value - self._target) if self._target > -np.inf else value
             if value >= finding.bound - 2 * tolerance and distance < nearest:
                 finding.x, finding.admissible, nearest = x, True, distance

@@ -40,7 +40,13 @@ class Entries:
         """Bounds that hold at every point of the program that costs no more than ``cutoff``."""
         zero, signed = self._cones.zero, np.flatnonzero(self._cones.signed)
         cost = sparse.csr_array(program.c[None])
-        parts = [self._matrix[:zero], -self._matrix[:zero], self._matrix[signed], -program.cuts, cost]
+        parts = [
+            self._matrix[:zero],
+            -self._matrix[:zero],
+            self._matrix[signed],
+            -program.cuts,
+            cost,
+        ]
         matrix = sparse.vstack(parts, format="csr")
         matrix.eliminate_zeros()
         b = program.b

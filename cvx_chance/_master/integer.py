@@ -31,7 +31,11 @@ class Integers:
     """Solves integer programs that share one matrix, their relaxations, and their restrictions."""
 
     def __init__(
-        self, program: Program, solvers: Sequence[Solver], relaxed: Continuous, helpers: list[Solver]
+        self,
+        program: Program,
+        solvers: Sequence[Solver],
+        relaxed: Continuous,
+        helpers: list[Solver],
     ):
         self.solvers, self.relaxed = solvers, relaxed
         # With its integers moved to the right side, a big-M can neither leak nor skew the scales.
@@ -97,7 +101,9 @@ class _Search:
             finding.bound = max(finding.bound, standing[:needed][-1])
         if finding.bound == np.inf:
             sure = len(standing) > 1 and standing[1] == np.inf
-            return Finding(cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=finding.solver)
+            return Finding(
+                cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=finding.solver
+            )
         if finding.admissible and (finding.status != cp.USER_LIMIT or self._closes(finding.bound)):
             finding.status = cp.OPTIMAL
         return finding
@@ -204,7 +210,9 @@ class _Search:
             if self._closes(bound) or (self._finding.admissible and (tried or self._effort.spent)):
                 return
             tried.append(point)
-            found = owner.fixed.solve(owner.restriction(program, point), self._effort, integer, False)
+            found = owner.fixed.solve(
+                owner.restriction(program, point), self._effort, integer, False
+            )
             self._keep(found.x if found.x is not None and found.admissible else point)
 
     def _keep(self, x: Floats) -> None:
@@ -219,7 +227,10 @@ class _Search:
 
 def _is_ordinary(program: Program) -> bool:
     matrix = abs(program.A)
-    tops = [largest(keys, matrix.data, keys.max(initial=0) + 1) for keys in (rows_of(matrix), matrix.indices)]
+    tops = [
+        largest(keys, matrix.data, keys.max(initial=0) + 1)
+        for keys in (rows_of(matrix), matrix.indices)
+    ]
     tops = np.concatenate(tops)
     limits = abs(np.r_[program.b, program.lower, program.upper])
     costs = abs(program.c)

@@ -107,7 +107,9 @@ class Master:
         program = program.relaxed()
         if curvature:
             bent = self._bent(program, *curvature, continuous.scaling.unit)
-            return self._answer(continuous.attempt(bent, effort, whole, Clarabel(cp.CLARABEL, {}, False)))
+            return self._answer(
+                continuous.attempt(bent, effort, whole, Clarabel(cp.CLARABEL, {}, False))
+            )
         # Only the master itself can show the problem to be infeasible.
         prove = not margins.any() and cover is None and fix is None
         finding = continuous.solve(program, effort, whole, prove)
@@ -132,7 +134,9 @@ class Master:
         continuous = Continuous(program, self._choice.helpers(program), named=False)
         if program.integer.any():
             helpers = self._choice.helpers(program)
-            finding = Integers(program, self._integers.solvers, continuous, helpers).solve(program, effort)
+            finding = Integers(program, self._integers.solvers, continuous, helpers).solve(
+                program, effort
+            )
         else:
             finding = continuous.solve(program, effort, program.integer)
         return finding.admissible or {cp.INFEASIBLE: False}.get(finding.status)
@@ -239,7 +243,9 @@ class Master:
     def _answer(self, finding: Finding) -> Answer:
         x, doubt = finding.x, self._pool.doubt
         sure_bound = -np.inf if doubt.any() else finding.bound
-        answer = Answer(finding.status, finding.iterations, bound=finding.bound, sure_bound=sure_bound)
+        answer = Answer(
+            finding.status, finding.iterations, bound=finding.bound, sure_bound=sure_bound
+        )
         if x is None:
             return answer
         magnitude, at_stake = self._program.magnitude(x), 0.0

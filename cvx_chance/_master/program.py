@@ -73,7 +73,10 @@ class Program:
     def within(self, reach: Floats | float) -> "Program":
         """The program with no column further than this from 0, or from its nearest bound."""
         centre = np.clip(0.0, self.lower, self.upper)
-        lower, upper = np.maximum(self.lower, centre - reach), np.minimum(self.upper, centre + reach)
+        lower, upper = (
+            np.maximum(self.lower, centre - reach),
+            np.minimum(self.upper, centre + reach),
+        )
         # Limits that are then out of reach are left out, since remote ones upset most solvers.
         rows = np.arange(self.b.size)
         idle = (rows >= self.cones.zero) & (rows < self.cones.linear)

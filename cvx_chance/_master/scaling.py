@@ -64,7 +64,10 @@ class Scaling:
         return replace(effort, absolute_gap=effort.absolute_gap / self.unit)
 
     def undo(self, reply: Reply) -> Reply:
-        duals = reply.duals and (self.unit * reply.duals[0] @ self._rows, self.unit * reply.duals[1])
+        duals = reply.duals and (
+            self.unit * reply.duals[0] @ self._rows,
+            self.unit * reply.duals[1],
+        )
         x = None if reply.x is None else reply.x * self.columns
         return replace(reply, x=x, duals=duals, bound=self.unit * reply.bound)
 
@@ -116,7 +119,9 @@ def natural_sizes(program: Program, x: Floats, otherwise: Floats) -> Floats:
             if program.P is not None:
                 reach = np.fmin(reach, np.sqrt(magnitude / program.P.diagonal()))
     reach = np.minimum(reach, np.maximum(abs(program.lower), abs(program.upper)))
-    reach = np.where(program.pooled, 1.0, np.where((reach > 0) & (reach < np.inf), reach, otherwise))
+    reach = np.where(
+        program.pooled, 1.0, np.where((reach > 0) & (reach < np.inf), reach, otherwise)
+    )
     sizes = np.maximum(x, reach)
     # In a row with no limit, a column matters once it is as large as the rest of the row can be.
     tied = ~limited & (row < program.cones.linear) & (np.diff(matrix.indptr) > 1)[row]

@@ -47,7 +47,9 @@ class ConeRows(Rows):
                 "Random coefficients on the variables must be normal, since only then is the row "
                 "a convex cone. Fit a normal, or rewrite the row so that the draw stands alone."
             )
-        super().__init__(limits, joint_law(sparse.csr_array((sum(sizes), 0)), []))
+        super().__init__(
+            limits, joint_law(sparse.csr_array((sum(sizes), 0)), [], np.arange(sum(sizes)))
+        )
         self._row = sum(sizes[: self._index])
         coefficients = splitter.coefficients(expressions[self._index], randoms)
         self._mean = draws.mean @ coefficients

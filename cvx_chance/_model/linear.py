@@ -1,6 +1,7 @@
 """The matrices of CVXPY's linear atoms. Entries are numbered column by column."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import cvxpy as cp
@@ -22,8 +23,7 @@ def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: l
     present = [(index, matrix) for index, matrix in enumerate(matrices) if matrix is not None]
     position, first = present[0]
     if _cvxpy.is_sum(atom):
-        terms = [_broadcast(matrix, atom.args[i].shape, atom.shape) for i, matrix in present]
-        return sum(terms[1:], terms[0])
+        return _sum([_broadcast(matrix, atom.args[i].shape, atom.shape) for i, matrix in present])
     if _cvxpy.acts_on_each_entry(atom):
         entries = atom.numeric([first.data])
         return Matrix((entries, first.indices, first.indptr), shape=first.shape)
@@ -38,8 +38,7 @@ def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: l
         return Matrix((entries, spread.indices, spread.indptr), shape=spread.shape)
     if _cvxpy.is_product(atom):
         return _product(atom, position, constants[1 - position]) @ first
-    terms = [_by_gradient(atom, index, constants) @ matrix for index, matrix in present]
-    return sum(terms[1:], terms[0])
+    return _sum([_by_gradient(atom, index, constants) @ matrix for index, matrix in present])
 
 
 def product_terms(atom: cp.Expression, entries: Ints) -> tuple[Ints, Ints]:
@@ -56,14 +55,26 @@ def product_terms(atom: cp.Expression, entries: Ints) -> tuple[Ints, Ints]:
     return left[*matrix, row], right.swapaxes(-1, -2)[*matrix, column]
 
 
+def _sum(terms: Sequence[Matrix]) -> Matrix:
+    """A sum built up in a loop has as many terms as steps, so they are added in one go."""
+    if len(terms) <= 2:
+        return sum(terms[1:], terms[0])
+    counts = np.diff([term.indptr for term in terms])
+    rows = np.tile(np.arange(counts.shape[1]), len(terms)).repeat(counts.ravel())
+    entries, columns = (
+        np.concatenate([getattr(t, part) for t in terms]) for part in ("data", "indices")
+    )
+    return Matrix((entries, (rows, columns)), shape=terms[0].shape)
+
+
 def _product(atom: cp.Expression, position: int, constant: Any) -> Matrix:
     """The matrix of ``constant @ argument``, or at position 0 of ``argument @ constant``."""
     left, right = (argument.shape for argument in atom.args)
     if {len(left), len(right)} <= {1, 2}:
         if position == 1:
-            block, copies = Matrix(constant.reshape(-1, left[-1])), int(np.prod(right[1:]))
+            block, copies = Matrix(constant.reshape(-1, left[-1])), prod(right[1:])
             return block if copies == 1 else sparse.kron(sparse.eye_array(copies), block, "csr")
-        block, copies = Matrix(constant.reshape(right[0], -1).T), int(np.prod(left[:-1]))
+        block, copies = Matrix(constant.reshape(right[0], -1).T), prod(left[:-1])
         return block if copies == 1 else sparse.kron(block, sparse.eye_array(copies), "csr")
     terms = product_terms(atom, np.arange(atom.size))
     entries = _dense(constant).ravel("F")[terms[1 - position]]
@@ -85,7 +96,16 @@ def _moved(atom: cp.Expression, matrices: Sequence[Matrix | None], width: int) -
     source = _dense(atom.numeric(numbers)).ravel("F").astype(np.intp) - 1
     if (source < 0).any():
         stacked.append(Matrix((1, width)))
-    return (stacked[0] if len(stacked) == 1 else sparse.vstack(stacked, format="csr"))[source]
+        source[source < 0] = count
+    return _take(stacked[0] if len(stacked) == 1 else sparse.vstack(stacked, format="csr"), source)
+
+
+def _take(matrix: Matrix, rows: Ints) -> Matrix:
+    """``matrix[rows]``, in a third of the time when they are few."""
+    first, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    starts = np.append(0, np.cumsum(counts))
+    at = np.arange(starts[-1]) + (first - starts[:-1]).repeat(counts)
+    return Matrix((matrix.data[at], matrix.indices[at], starts), shape=(rows.size, matrix.shape[1]))
 
 
 def _by_gradient(atom: cp.Expression, position: int, constants: list[Any]) -> Matrix:
@@ -100,11 +120,13 @@ def _by_gradient(atom: cp.Expression, position: int, constants: list[Any]) -> Ma
 
 
 def _broadcast(matrix: Matrix, shape: tuple[int, ...], to: tuple[int, ...]) -> Matrix:
-    return matrix if shape == to else matrix[np.broadcast_to(_numbered(shape), to).ravel("F")]
+    return (
+        matrix if shape == to else _take(matrix, np.broadcast_to(_numbered(shape), to).ravel("F"))
+    )
 
 
 def _numbered(shape: tuple[int, ...]) -> Ints:
-    return np.arange(int(np.prod(shape))).reshape(shape, order="F")
+    return np.arange(prod(shape)).reshape(shape, order="F")
 
 
 def _dense(value: Any) -> Floats:

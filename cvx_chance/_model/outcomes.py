@@ -8,6 +8,7 @@ import numpy as np
 from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
 from .._types import Floats, Mask
 from .graph import Evaluator
+from .names import row_labels
 from .random import Random, randoms_in
 from .rows import Limit, measure
 from .split import Splitter
@@ -19,6 +20,7 @@ class Outcomes:
     def __init__(self, inequalities: Sequence[cp.Constraint]):
         splitter, self._randoms = Splitter(at_point=True), randoms_in(*inequalities)
         self._matrix = splitter.matrix([row.expr for row in inequalities], self._randoms)
+        self.labels = row_labels(self._matrix, self._randoms)
         measured = measure([Limit.of(row, splitter) for row in inequalities], Evaluator())
         assert measured is not None
         self._values, sizes = measured

@@ -15,6 +15,7 @@ from .._laws.structure import joint_law
 from .._types import Floats, Mask
 from .coefficients import ConeRows
 from .graph import Evaluator, leaves, of_kind, substitute
+from .names import row_labels, row_names
 from .outcomes import Outcomes
 from .random import Random
 from .rows import Limit, Rows
@@ -175,7 +176,11 @@ class Probability(cp.Expression):
             if any(splitter.dependence(expression).bilinear for expression in expressions):
                 rows: Rows = ConeRows(limits, expressions, randoms, splitter)
             else:
-                rows = Rows(limits, joint_law(matrix, [random._source for random in randoms]))
+                sources, names = (
+                    [r._source for r in randoms],
+                    row_names(row_labels(matrix, randoms)),
+                )
+                rows = Rows(limits, joint_law(matrix, sources, names))
             self._cached_rows = given, rows
         return self._cached_rows[1]
 
@@ -320,6 +325,14 @@ class ChanceConstraint(cp.Constraint):
         """Each row's own chance of failing: inequality by inequality, column by column."""
         current = self.event._current()
         return None if current is None else current[0].risks(current[1])
+
+    @property
+    def row_labels(self) -> tuple[str, ...]:
+        """In the same order, each row's label from the data, or its number if it has none."""
+        randoms = self.event.randoms
+        return row_labels(
+            Splitter().matrix([i.expr for i in self.event.inequalities], randoms), randoms
+        )
 
     @property
     def residual(self) -> float | None:

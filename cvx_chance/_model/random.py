@@ -1,10 +1,12 @@
 """The random leaf of an expression."""
 
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from .._data import labelled, labels
 from .._laws.samples import Samples, read_samples
 from .._laws.sources import Source, read_distribution
 from .._types import Floats
@@ -26,6 +28,9 @@ class Random(cp.Parameter):
         The name shown in expressions and errors.
     """
 
+    #: Higher than a DataFrame's, so that pandas leaves ``series >= random`` to this class.
+    __pandas_priority__ = 5000
+
     def __init__(self, distribution: Any, name: str | None = None):
         self._draw_from(read_distribution(distribution), name)
 
@@ -36,20 +41,24 @@ class Random(cp.Parameter):
         Parameters
         ----------
         samples : array, nested list or DataFrame
-            One scenario a row.
+            One scenario a row. Column names label the rows of an event, and pair held-out data.
         weights : array, optional
-            Each scenario's relative weight; equal by default.
+            Each scenario's relative weight; equal by default. A Series is paired by its index.
         name : str, optional
             The name shown in expressions and errors.
         """
         random = cls.__new__(cls)
         random._draw_from(read_samples(samples, weights), name)
+        if labelled.is_labelled(samples) and not random.shape:
+            random._series = getattr(samples, "name", None)
         return random
 
     def _draw_from(self, source: Source, name: str | None) -> None:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"A Random's name must be a string, not {type(name).__name__}.")
         self._source = source
+        #: The name of the Series that a scalar's samples came from.
+        self._series: Any = None
         super().__init__(source.shape, name=name or "random")
 
     def sample(self, count: int, rng: Any = None) -> Floats:
@@ -77,7 +86,54 @@ class Random(cp.Parameter):
     def __repr__(self) -> str:
         return f"Random({self.shape}, {self.name()})"
 
+    @cached_property
+    def _entry_names(self) -> list[str] | None:
+        if self._series not in (None, ""):
+            return [labels.text(self._series)]
+        return labels.entry_names(self._source.axes, self.shape)
+
+    def _paired(self, other: Any, own_axis: int | None = None, its_axis: int = -1) -> Any:
+        """A Series or frame as an array, in our order where it has labels in common with us.
+
+        In a product, only one axis of each is paired.
+        """
+        if not labelled.is_labelled(other):
+            return other
+        read, wanted = labelled.read(other, "the constants"), list(self._source.axes)
+        if own_axis is not None and wanted:
+            own, wanted = wanted[own_axis], [None] * read.values.ndim
+            wanted[its_axis] = own
+        for axis in range(-min(len(wanted), read.values.ndim), 0):
+            if set(wanted[axis] or ()).isdisjoint(read.axes[axis] or ()):
+                wanted[axis] = None
+        return read.aligned(wanted, "the constants", self.name()).values
+
+    def __le__(self, other: Any) -> cp.Constraint:
+        return super().__le__(self._paired(other))
+
+    def __ge__(self, other: Any) -> cp.Constraint:
+        return super().__ge__(self._paired(other))
+
+    def __radd__(self, other: Any) -> cp.Expression:
+        return super().__radd__(self._paired(other))
+
+    def __sub__(self, other: Any) -> cp.Expression:
+        return super().__sub__(self._paired(other))
+
+    def __rsub__(self, other: Any) -> cp.Expression:
+        return super().__rsub__(self._paired(other))
+
+    def __truediv__(self, other: Any) -> cp.Expression:
+        return super().__truediv__(self._paired(other))
+
+    def __matmul__(self, other: Any) -> cp.Expression:
+        return super().__matmul__(self._paired(other, -1, 0))
+
+    def __rmatmul__(self, other: Any) -> cp.Expression:
+        return super().__rmatmul__(self._paired(other, 0, -1))
+
     def __add__(self, other: Any) -> cp.Expression:
+        other = self._paired(other)
         # `x >= random` forms `random - x`, which is the place to explain a mismatch.
         shape = getattr(other, "shape", ())
         try:

@@ -85,7 +85,8 @@ class Splitter:
 
     def _restricted(self, matrix: Matrix, randoms: Sequence[Random]) -> Matrix:
         columns = [np.zeros(0, dtype=np.intp), *(self._columns[random.id] for random in randoms)]
-        own = matrix[:, np.concatenate(columns)]
+        wanted = np.concatenate(columns)
+        own = matrix.copy() if np.array_equal(wanted, np.arange(self._width)) else matrix[:, wanted]
         own.sum_duplicates()
         return own
 
@@ -95,7 +96,7 @@ class Splitter:
     def _dependence(self, node: Any, operands: list[Dependence]) -> Dependence:
         if isinstance(node, Random):
             return Dependence(True, False, {}, {}, False)
-        own = leaves(_cvxpy.hidden_parts(node)) if operands else leaves([node])
+        own = leaves(_cvxpy.hidden_parts(node) or [node] * (not operands))
         if of_kind(Random, own):
             raise _not_affine(node)
         parameters = {parameter.id: parameter for parameter in of_kind(cp.Parameter, own)}

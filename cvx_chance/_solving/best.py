@@ -86,7 +86,9 @@ class _Search:
 
     def _step(self) -> float:
         low = self._low
-        return max(self._gap * min(low, 1 - low), 4 * self._estimate.error, _LEAST_RISK * (low > 0.5))
+        return max(
+            self._gap * min(low, 1 - low), 4 * self._estimate.error, _LEAST_RISK * (low > 0.5)
+        )
 
     def _reason_to_stop(self, reach: float) -> Stop | None:
         error, risk_tol = self._estimate.error, self._options.risk_tol

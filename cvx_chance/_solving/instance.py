@@ -12,7 +12,7 @@ from .._cuts.event import Event
 from .._cuts.pool import Pool
 from .._laws.joint import Estimate
 from .._master.master import Answer, Links, Master
-from .._model.graph import Evaluator, leaves, of_kind
+from .._model.graph import Evaluator, Fold, leaves, of_kind
 from .._model.probability import ChanceConstraint, contents
 from .._model.rows import Limit, Rows, measure
 from .._model.split import Splitter
@@ -68,6 +68,8 @@ class Trial:
     primal: dict[int, Any]
     #: The objective, as minimised.
     value: float
+    #: What the user's expression comes to beyond that, where CVXPY approximates an atom in it.
+    excess: float
     #: For each chance constraint: the row values, the sides and the load.
     values: list[Floats]
     sides: list[Floats]
@@ -91,6 +93,11 @@ class Instance:
         splitter = Splitter()
         readings = [constraint.event._rows(splitter) for constraint in constraints]
         limits = [rows.limits(level) for rows, level in zip(readings, levels, strict=True)]
+        # Values left by an earlier solve slow CVXPY's compiler, and make it fail on `cp.cvar`.
+        self.assign({})
+        self._approximated = Fold(lambda node, inner: any(inner) or _cvxpy.is_approximated(node))(
+            problem.objective.expr
+        )
         model = self._compile([limit for own in limits for limit in own])
 
         kinds = [[(type(law), law.size) for law in rows.joint.laws] for rows in readings]
@@ -126,6 +133,7 @@ class Instance:
         self.assign(primal)
         evaluate = Evaluator()
         value = self.sign * float(evaluate(self._problem.objective.expr).item())
+        excess = value - answer.value if self._approximated else 0.0
         values, sides, loads, clearance, sizes = [], [], [], [], []
         for chance in self.chances:
             event, joint = chance.event, chance.event.joint
@@ -138,9 +146,21 @@ class Instance:
             with np.errstate(invalid="ignore"):
                 clearance.append(measured[0] - joint.rows(event.promised(answer.v)))
         sound = answer.admissible and np.isfinite(value)
-        pairs = [(Estimate(load, 0.0), c.level) for load, c in zip(loads, self.chances, strict=True)]
+        pairs = [
+            (Estimate(load, 0.0), c.level) for load, c in zip(loads, self.chances, strict=True)
+        ]
         return Trial(
-            *(answer, primal, value, values, sides, loads, _join(clearance), _join(sizes)),
+            *(
+                answer,
+                primal,
+                value - excess,
+                excess,
+                values,
+                sides,
+                loads,
+                _join(clearance),
+                _join(sizes),
+            ),
             acceptable=bool(sound and all(e.meets(level, RISK_SLACK) for e, level in pairs)),
             feasible=bool(sound and all(e.meets(level) for e, level in pairs)),
         )

@@ -75,6 +75,8 @@ class Loop:
             return -np.inf, np.inf
         upper = self.bracket.upper
         lower = -np.inf if self.bracket.crossed else min(self.bracket.sure_lower, upper)
+        if self.bracket.best is not None:
+            lower, upper = lower + self.bracket.best.excess, upper + self.bracket.best.excess
         return (lower, upper) if self._instance.sign > 0 else (-upper, -lower)
 
     def _limit(self) -> Stop | None:

@@ -42,7 +42,7 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
         gap = np.inf if loop.bracket.crossed else gap
         value, duals, estimates, widening = None, {}, [], loop.bracket.integration_gap
         if best is not None:
-            value = instance.sign * best.value
+            value = instance.sign * (best.value + best.excess)
             instance.assign(best.primal)
             duals = instance.duals(loop.priced) if loop.priced else {}
             events = [chance.constraint.event for chance in instance.chances]

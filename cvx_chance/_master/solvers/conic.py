@@ -76,7 +76,7 @@ class Conic(Solver):
             status, raw = self._run(problem, program, effort, tolerances)
         integer = program.integer.any()
         bound = self.bound(raw) if integer and status in (cp.OPTIMAL, cp.USER_LIMIT) else -np.inf
-        iterations = int(problem.solver_stats and problem.solver_stats.num_iters or 0)
+        iterations = int((problem.solver_stats and problem.solver_stats.num_iters) or 0)
         if x.value is None or not np.isfinite(x.value).all():
             return Reply(status, bound=bound, iterations=iterations)
         duals = _duals(program, cones, cuts) if self.gives_multipliers and not integer else None

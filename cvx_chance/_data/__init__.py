@@ -1,0 +1,1 @@
+"""Numbers and labels from arrays, lists and data frames. Neither pandas nor polars is imported."""
