@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -47,8 +46,10 @@ _MOST_CACHED_PARAMETERS = 2000
 _SPARE_FRAMES = 100
 
 _JOINS = (Hstack, Vstack, Concatenate)
-_MOVES = (index, special_index, Promote, Wrap, diag_mat, diag_vec, *_JOINS)
-_MOVES += (cp.broadcast_to, cp.reshape, cp.transpose, cp.upper_tri)
+_MOVES = (
+    *(index, special_index, Promote, Wrap, diag_mat, diag_vec, *_JOINS),
+    *(cp.broadcast_to, cp.reshape, cp.transpose, cp.upper_tri),
+)
 #: CVXPY drops a constraint of any other class without a word, even of a subclass.
 CONSTRAINT_CLASSES = frozenset(
     {cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg, cp.NonPos}
@@ -57,20 +58,19 @@ CONSTRAINT_CLASSES = frozenset(
 )
 
 
-@cache
-def _is_a(kind: type, base: type) -> bool:
-    """`isinstance` is slow on CVXPY's abstract classes, and is asked of every node."""
-    return issubclass(kind, base)
+def _is_a(node: Any, base: type) -> bool:
+    """`isinstance` is slow on CVXPY's abstract classes, and this is asked of every node."""
+    return base in type(node).__mro__
 
 
 def operands(node: Any) -> list[Any]:
     """The arguments from which an atom's value follows. Other nodes have none."""
-    return node.args if _is_a(type(node), Atom) else []
+    return node.args if _is_a(node, Atom) else []
 
 
 def hidden_parts(node: Any) -> list[Any]:
     """What a node depends on besides its operands: an exponent, say, or an inner problem."""
-    if _is_a(type(node), Leaf) or _is_a(type(node), AffAtom):
+    if _is_a(node, Leaf) or _is_a(node, AffAtom):
         return []
     if isinstance(node, cp.Problem):
         return [node.objective, *node.constraints]

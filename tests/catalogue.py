@@ -169,9 +169,11 @@ CONSTRAINTS = {
     cp.PowCone3DApprox: lambda v, M: cp.PowCone3DApprox(v[0], v[1], v[2], 0.25),
     cp.PowConeND: lambda v, M: cp.PowConeND(cp.diag(M), 2 * v[2], np.array([0.1, 0.2, 0.3, 0.4])),
     cp.RelEntrConeQuad: lambda v, M: cp.RelEntrConeQuad(v[1:], v[:2], cp.diag(M)[:2] - 1.5, 2, 2),
-    cp.OpRelEntrConeQuad: lambda v, M: cp.OpRelEntrConeQuad(M[:1, :1], M[1:2, 1:2], M[2:3, 2:3] - 1.5, 4, 4),
+    cp.OpRelEntrConeQuad: lambda v, M: cp.OpRelEntrConeQuad(
+        M[:1, :1], M[1:2, 1:2], M[2:3, 2:3] - 1.5, 4, 4
+    ),
     cp.FiniteSet: lambda v, M: cp.FiniteSet(v, [0.7, 1.3, 2.6]),
-}  # fmt: skip
+}
 
 ATTRIBUTES = {
     **{

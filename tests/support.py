@@ -1,5 +1,6 @@
 """Reference models and oracles. Nothing here uses the library's probability code."""
 
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -22,6 +23,20 @@ RULES = ["auto", "ray"]
 YIELDS = np.array([[2.0, 6.0], [3.0, 3.0]])
 DEMAND = stats.norm([180, 162], [12, 9])
 REFINERY_OPTIMUM = 140.58404
+
+LEVEL = 0.9
+#: Two i.i.d. rows at equal cost each sit at the quantile of the level's square root.
+Q = float(stats.norm(1, 0.5).ppf(LEVEL**0.5))
+
+
+def covers(y):
+    return cc.prob(y >= cc.Random(stats.norm([1.0, 1.0], 0.5)))
+
+
+def quietly(problem, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return cc.solve(problem, **options)
 
 
 @dataclass

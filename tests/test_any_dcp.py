@@ -172,5 +172,5 @@ def test_a_constraint_of_an_unknown_class_is_refused_not_dropped():
 
     x = cp.Variable(2)
     holds = cc.prob(x >= cc.Random(LAW)) >= 0.9
-    with pytest.raises(cc.ChanceError, match="does not know .Ball"):
+    with pytest.raises(cc.ChanceError, match=r"does not know \(Ball"):
         cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds, Ball(cp.Constant(1.0), x)]))

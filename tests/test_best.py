@@ -100,3 +100,38 @@ def test_a_limit_is_reported():
     assert result.status == cp.USER_LIMIT
     best = optimize.minimize_scalar(lambda t: -stats.norm.cdf([t, -t / 2]).prod(), (0, 1)).fun
     assert 0 < result.lower_bound < -best < result.upper_bound
+
+
+def test_normal_coefficients_just_above_a_half():
+    """Only the second asset's mean beats the target, so the best is Phi((1.3 - 1.25) / 1.4)."""
+    x = cp.Variable(3, nonneg=True)
+    event = cc.prob(cc.Random(stats.norm([1.0, 1.3, 1.1], [0.9, 1.4, 0.8])) @ x >= 1.25)
+    result = cc.solve(cp.Problem(cp.Maximize(event), [cp.sum(x) == 1]))
+    assert_certified(result, stats.norm.cdf(0.05 / 1.4))
+
+
+def test_normal_coefficients_under_a_half_give_bounds_and_the_reason():
+    """No mean reaches the target, so the best is one asset alone."""
+    x, law = cp.Variable(3, nonneg=True), stats.norm([1.0, 1.3, 1.1], [0.9, 1.4, 0.8])
+    problem = cp.Problem(cp.Maximize(cc.prob(cc.Random(law) @ x >= 2)), [cp.sum(x) == 1])
+    with pytest.warns(cc.ChanceWarning, match="not convex"):
+        result = cc.solve(problem)
+    assert result.status == cp.OPTIMAL_INACCURATE
+    assert 0 < result.lower_bound <= law.sf(2).max() + 1e-9 <= result.upper_bound == 0.5
+
+
+def test_many_small_atoms_are_not_climbed_one_at_a_time():
+    """y = (1, 1979) covers the coin always and 1980 of 2000 values."""
+    y = cp.Variable(2)
+    coin, count = cc.Random(stats.bernoulli(0.5)), cc.Random(stats.randint(0, 2000))
+    objective = cp.Maximize(cc.prob(y[0] >= coin, y[1] >= count))
+    result = cc.solve(cp.Problem(objective, [y[0] <= 1, y[1] >= 0, cp.sum(y) <= 1980]))
+    assert_certified(result, 0.99)
+    assert result.rounds < 40
+
+
+def test_a_discrete_draw_between_two_limits():
+    law, x = stats.poisson(6), cp.Variable()
+    count = cc.Random(law)
+    result = cc.solve(cp.Problem(cp.Maximize(cc.prob(x <= count, count <= x + 3.5))))
+    assert_certified(result, max(law.cdf(k + 3) - law.cdf(k - 1) for k in range(12)))

@@ -22,7 +22,7 @@ def as_floats(cells: Any) -> Floats:
     mask, cells = np.ma.getmaskarray(cells), np.ma.getdata(cells)
     if cells.dtype.kind in "biuf":
         return np.where(mask, np.nan, cells.astype(float))
-    numbers, faults = np.full(cells.shape, np.nan), []
+    numbers, fault = np.full(cells.shape, np.nan), None
     for place, cell in np.ndenumerate(cells):
         if mask[place] or cell is None or type(cell).__name__ in ("NAType", "MaskedConstant"):
             continue
@@ -31,10 +31,10 @@ def as_floats(cells: Any) -> Floats:
             numbers[place] = float(cell)
         elif not _reads_as_number(cell):
             raise NotANumberError(place, cell)
-        elif not faults:  # one bad cell turns a whole column to text, so look on for it
-            faults.append(NotANumberError(place, cell))
-    if faults:
-        raise faults[0]
+        elif not fault:  # one bad cell turns a whole column to text, so look on for it
+            fault = NotANumberError(place, cell)
+    if fault:
+        raise fault
     return numbers
 
 

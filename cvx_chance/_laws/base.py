@@ -25,6 +25,12 @@ class Accuracy:
     rng: np.random.Generator
     #: How long one integration may take, even if it then misses the tolerance.
     seconds: float = np.inf
+    #: When, by `time.perf_counter`, a solve may begin no more of them but its final check.
+    deadline: float = np.inf
+
+
+class OutOfTimeError(Exception):
+    """An integration was asked for after the deadline."""
 
 
 def allowed_risk(level: float) -> float:

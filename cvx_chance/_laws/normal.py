@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
 from .._types import Floats, Ints
-from .base import Accuracy, Law
+from .base import Accuracy, Law, OutOfTimeError
 from .integrator import Integral, Integrator, most_points
 from .unlikely import Unlikely
 
@@ -94,6 +94,8 @@ class Integrated(Correlated):
     def integral(self, y: Floats) -> Integral:
         """The cautious load and its derivatives, in the units of y."""
         if not np.array_equal(y, self._last[0]):
+            if time.perf_counter() > self._accuracy.deadline:
+                raise OutOfTimeError
             self._last = y.copy(), self._integrator(self._standard(y))
         plain, factor = self._last[1], 1 + self._caution
         return Integral(

@@ -128,9 +128,9 @@ def _row_kinds(matrix: sparse.csr_array, draws: Draws, names: Names) -> Ints:
     mixed = (kind[row] != draws.kind[matrix.indices]) | ((kind == OTHER) & (counts > 1))[row]
     if mixed.any():
         raise UnsupportedEventError(
-            f"Row {names[row[np.argmax(mixed)]]} is a sum of draws that are not all normal, and such "
-            "a sum has no law that can be evaluated exactly. Give the sum's own distribution to one "
-            "Random, or simulate all the draws together and use one Random.from_samples."
+            f"Row {names[row[np.argmax(mixed)]]} is a sum of draws that are not all normal, and "
+            "such a sum has no law that can be evaluated exactly. Give the sum's own distribution "
+            "to one Random, or simulate the draws together for one Random.from_samples."
         )
     return kind
 

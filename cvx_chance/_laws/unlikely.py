@@ -48,7 +48,7 @@ class Unlikely:
 
         def dual(slope: Floats) -> tuple[float, Floats]:
             pull = self._correlation @ slope
-            return slope @ (pull / 2 + y), pull + y
+            return float(slope @ (pull / 2 + y)), pull + y
 
         bounds = optimize.Bounds(0.0, 1e3)
         return optimize.minimize(dual, np.zeros(y.size), jac=True, bounds=bounds).x
@@ -69,9 +69,9 @@ class Unlikely:
             weights += mass + shift * (shift / 2 - draws[k])
             ends = (low, below.argmax(axis=0), -1.0, 1 - u), (high, above.argmin(axis=0), 1.0, u)
             steps.append((shift, mass, draw, ends))
-        total = logsumexp(weights)
+        total = float(logsumexp(weights))
         if total == -np.inf:
-            return total, slope
+            return -np.inf, slope
         # Backwards, by the chain rule: what each point's log weight owes to each side's limit.
         owed, points = np.zeros((y.size, count)), np.arange(count)
         for k, (shift, mass, draw, ends) in reversed([*enumerate(steps)]):
@@ -88,7 +88,8 @@ class Unlikely:
 def _triangular(correlation: Floats, order: Ints) -> tuple[Floats, list[Ints]]:
     """A Cholesky factor, and for each of its columns the sides that end on it."""
     size = len(correlation)
-    factor, left, groups = np.zeros((size, size)), np.ones(size), []
+    factor, left = np.zeros((size, size)), np.ones(size)
+    groups: list[Ints] = []
     for side in order:
         if left[side] > _SINGULAR:
             k, unsettled = len(groups), left > _SINGULAR

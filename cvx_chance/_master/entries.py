@@ -77,7 +77,7 @@ class Entries:
         end = np.where(entry > 0, upper[column], lower[column])
         with np.errstate(invalid="ignore"):
             excess = np.bincount(row, entry * end, count) - program.b + program.margin
-            excess += SUM_ROUNDING * np.bincount(row, abs(entry * end), count)
+            excess = excess + SUM_ROUNDING * np.bincount(row, abs(entry * end), count)
         needed = 2 * np.maximum(excess, 0.0)[row]
         inequality = (row >= self._cones.zero) & (row < self._cones.linear)
         big = program.integer[column] & inequality & (abs(entry) > 2 * needed)

@@ -96,11 +96,11 @@ class _Search:
             limited = finding.status == cp.USER_LIMIT and index + 1 >= needed
             if enough or limited or (finding.admissible and not self._solver.gives_bound):
                 break
-        standing = self._standing(claims)
+        standing, proved = self._standing(claims), finding.bound == np.inf
         if standing:
             finding.bound = max(finding.bound, standing[:needed][-1])
         if finding.bound == np.inf:
-            sure = len(standing) > 1 and standing[1] == np.inf
+            sure = proved or standing[1:2] == [np.inf]
             return Finding(
                 cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=finding.solver
             )
@@ -109,13 +109,17 @@ class _Search:
         return finding
 
     def _setups(self) -> Iterator[Setup]:
-        yield from (as_written, by_data) if self._owner.ordinary else (by_data, as_written)
-        if self._relaxation is None:
+        yield as_written if self._owner.ordinary else by_data
+        if not self._owner.ordinary:
+            yield as_written
+        elif self._relaxation is None:
             self._relax()
         point = self._finding.x if self._finding.admissible else self._relaxation
         if point is not None:
             before = self._owner.relaxed.scaling
             yield lambda node: by_point(node, point - self._centre(), before)
+        if self._owner.ordinary:
+            yield by_data
 
     def _standing(self, claims: list[float]) -> list[float]:
         """The bounds that no point has undercut, from the highest down."""
@@ -133,18 +137,19 @@ class _Search:
         """Take the relaxation's bound, which is proved, and round its point."""
         program = self._program.relaxed()
         relaxed = self._owner.relaxed.solve(program, self._effort, program.integer)
-        self._finding.bound, self._relaxation = relaxed.bound, relaxed.x
-        if relaxed.x is not None and not self._owner.ordinary:
+        self._relaxation = relaxed.x
+        self._finding.bound = np.inf if relaxed.status == cp.INFEASIBLE else relaxed.bound
+        if relaxed.x is not None:
             self._offer(relaxed.x, relaxed.bound)
         return relaxed
 
     def _centre(self) -> Floats:
-        """Solvers lose count of large whole numbers, so those are measured from the relaxation's."""
+        """Solvers lose count of large whole numbers, so those are counted from the relaxation."""
         x = 0 * self._program.c if self._relaxation is None else self._relaxation
         return np.where(self._program.integer & (abs(x) > _MOST_ORDINARY), np.round(x), 0.0)
 
     def _claim(self, setup: Setup, effort: Effort) -> float:
-        """One setup's bound. An integer that is off by a tolerance, and gains by it, is branched on."""
+        """One setup's bound. An integer that gains by being off by a tolerance is branched on."""
         nodes, bounds = [(-np.inf, self._program)], []
         for count in range(_MOST_BRANCHES):
             if not nodes:
@@ -227,11 +232,8 @@ class _Search:
 
 def _is_ordinary(program: Program) -> bool:
     matrix = abs(program.A)
-    tops = [
-        largest(keys, matrix.data, keys.max(initial=0) + 1)
-        for keys in (rows_of(matrix), matrix.indices)
-    ]
-    tops = np.concatenate(tops)
+    by_row, by_column = rows_of(matrix), matrix.indices
+    tops = np.append(*(largest(at, matrix.data, max(matrix.shape)) for at in (by_row, by_column)))
     limits = abs(np.r_[program.b, program.lower, program.upper])
     costs = abs(program.c)
     costs = costs if program.P is None else np.append(costs, program.P.diagonal())

@@ -1,4 +1,4 @@
-"""Joins the compiled model to the pool, and solves the result in the ways that the loop asks for."""
+"""Joins the compiled model to the pool, and solves the result as the loop asks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -57,7 +57,7 @@ def leaves(roots: Iterable[Any]) -> list[Any]:
     return found
 
 
-def of_kind(kind: type, items: Iterable[Any]) -> list[Any]:
+def of_kind(kind: Any, items: Iterable[Any]) -> list[Any]:
     """The distinct variables or parameters of one class."""
     return list({item.id: item for item in items if isinstance(item, kind)}.values())
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 from .. import _cvxpy
 from .._types import Floats, Ints
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 
 def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: list[Any]) -> Matrix:

@@ -100,7 +100,8 @@ class Splitter:
         if of_kind(Random, own):
             raise _not_affine(node)
         parameters = {parameter.id: parameter for parameter in of_kind(cp.Parameter, own)}
-        random, factors = any(operand.random for operand in operands), {}
+        random = any(operand.random for operand in operands)
+        factors: dict[int, cp.Parameter] = {}
         bilinear, multiplies = False, random and not _cvxpy.is_linear(node)
         for operand in operands:
             is_factor = multiplies and not operand.random

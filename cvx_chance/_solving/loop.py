@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .._laws.base import OutOfTimeError
 from .._laws.joint import Estimate
 from .._master.master import Answer
 from .._master.program import INFEASIBLE_OR_UNBOUNDED, Effort
@@ -56,9 +57,12 @@ class Loop:
     def run(self) -> Stop:
         stop = None
         while stop is None:
-            stop = self._limit() or self._round()
-            if stop is not None and stop.status in (cp.USER_LIMIT, cp.SOLVER_ERROR):
-                stop = self._salvage(stop)
+            try:
+                stop = self._limit() or self._round()
+                if stop is not None and stop.status in (cp.USER_LIMIT, cp.SOLVER_ERROR):
+                    stop = self._salvage(stop)
+            except OutOfTimeError:
+                stop = stops.at_limit("time_limit", self._options.time_limit)
             if stop is not None and self.bracket.best is not None:
                 stop = self._confirm(stop)
         if self.bracket.best and self._stage != CONTINUOUS and self._instance.pool.doubt.any():

@@ -90,7 +90,8 @@ class Options:
 
     def accuracy(self, rng: np.random.Generator, share: float = 1.0) -> Accuracy:
         """This share of `risk_tol`, as far as the time limit leaves room for it."""
-        return Accuracy(share * self.risk_tol, rng, self.deadline(0.0) / _INTEGRATIONS)
+        each = self.deadline(0.0) / _INTEGRATIONS
+        return Accuracy(share * self.risk_tol, rng, each, self.deadline(time.perf_counter() + 0.1))
 
     def report(self, record: Round) -> bool:
         """Show a round to the user; whether to go on."""

@@ -35,7 +35,7 @@ def without_bound(solver: str) -> Stop:
     return Stop(
         cp.OPTIMAL_INACCURATE,
         f"There is no integer bound, since cvx_chance cannot read one from {solver}; the bound "
-        "given is that of the problem without whole numbers. HiGHS, SCIP, SciPy and Gurobi give one.",
+        "given is that of the problem without whole numbers. Use HiGHS, SCIP, SciPy or Gurobi.",
     )
 
 

@@ -48,6 +48,7 @@ class Scs(Conic):
 
 
 class Osqp(Conic):
+    blocks_threads = True
     tolerances: ClassVar = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
@@ -69,6 +70,7 @@ class QuadraticHighs(Conic):
 class Scip(Conic):
     # CVXPY reads multipliers from it only for linear programs, and then not those of bounds.
     gives_multipliers, gives_bound, nest = False, True, "scip_params"
+    blocks_threads = True
     tolerances: ClassVar = {"numerics/feastol": 1e-7}
 
     def limits(self, program: Program, effort: Effort) -> Settings:

@@ -1,17 +1,8 @@
 """What the master needs of a solver."""
 
-import atexit
-import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any
 
 from ..program import Effort, Program, Reply
-
-T = TypeVar("T")
-_QUICK_ENTRIES = 5000  # a continuous program this small is over before anyone could interrupt it
-_GRACE = 0.05, 0.1  # in seconds and as a share of its time: how late a solver may stop by itself
 
 
 class Solver:
@@ -45,34 +36,3 @@ class Solver:
 
     def start_from(self, basis: Any) -> None:
         """Take a guess for the first solve."""
-
-
-def watched(
-    call: Callable[[], T], program: Program, effort: Effort, stop: Callable[[], None] | None = None
-) -> T | None:
-    """Run a solver so that Ctrl-C is prompt and the deadline holds; None if it is overdue.
-
-    Python handles signals only between its own steps, so a long call gets a thread. A solver that
-    has no ``stop`` is left to finish there, and its answer is dropped.
-    """
-    if program.A.nnz + program.cuts.nnz <= _QUICK_ENTRIES and not program.integer.any():
-        return call()
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    thread = threading.Thread(target=run, daemon=True)
-    overdue = effort.deadline + _GRACE[0] + _GRACE[1] * effort.seconds
-    try:
-        thread.start()
-        while not future.done() and time.perf_counter() < overdue:
-            wait([future], timeout=0.02)
-    finally:
-        if not future.done() and stop is not None:
-            stop()
-            atexit.register(thread.join, 5.0)  # native code must not outlive the interpreter
-    return future.result() if future.done() else None

@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from ... import _cvxpy
 from ..._types import Floats, Ints
 from ..program import Effort, Program, Reply
-from .base import Solver, watched
+from .base import Solver
+from .waiting import in_process, in_thread, is_small
 
 Placed = tuple[cp.Constraint, list[tuple[Ints, Floats | float]]]
 
@@ -19,9 +21,11 @@ class Conic(Solver):
     """A solver of which nothing is known but what CVXPY says. Subclasses add what is."""
 
     #: Settings that are tight enough to close a gap of 1e-6.
-    tolerances: dict[str, Any] = {}  # noqa: RUF012
+    tolerances: ClassVar[dict[str, Any]] = {}
     #: The option in which CVXPY wants this solver's own options, if any.
     nest = ""
+    #: Whether other threads must wait while it works.
+    blocks_threads = False
 
     def __init__(self, solver: Any, options: dict[str, Any], verbose: bool):
         super().__init__(options, verbose)
@@ -52,13 +56,25 @@ class Conic(Solver):
             cp.ExpCone: cones.exponential,
             cp.PowCone3D: cones.power,
         }
+        integer = bool(program.integer.any())
         needed = {kind for kind, present in kinds.items() if present}
-        return _cvxpy.can_solve(self._solver, needed, program.P is not None, program.integer.any())
+        return _cvxpy.can_solve(self._solver, needed, program.P is not None, integer)
 
     def solve(self, program: Program, effort: Effort, keep: bool) -> Reply:
-        reply = self._attempt(program, effort, self.tolerances)
-        if reply.status == cp.SOLVER_ERROR and self.tolerances and not effort.spent:
-            return self._attempt(program, effort, {})
+        def call() -> tuple[Reply, str]:
+            reply = self._attempt(program, effort, self.tolerances)
+            if reply.status == cp.SOLVER_ERROR and self.tolerances and not effort.spent:
+                reply = self._attempt(program, effort, {})
+            return reply, self.complaint
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # accuracy is judged by the master
+            try:
+                apart = self.blocks_threads and not is_small(program)
+                answer = in_process(call, effort) if apart else call()
+            except EOFError:
+                answer = Reply(cp.SOLVER_ERROR), "It crashed."
+        reply, self.complaint = answer or (Reply(cp.USER_LIMIT), "")
         return reply
 
     def _attempt(self, program: Program, effort: Effort, tolerances: dict[str, Any]) -> Reply:
@@ -71,9 +87,7 @@ class Conic(Solver):
         cuts = [program.cuts @ x >= program.at_least] if program.at_least.size else []
         constraints = [constraint for constraint, _ in cones] + cuts + _bounds(program, x) + fixed
         problem = cp.Problem(cp.Minimize(value), constraints)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # accuracy is judged by the master
-            status, raw = self._run(problem, program, effort, tolerances)
+        status, raw = self._run(problem, program, effort, tolerances)
         integer = program.integer.any()
         bound = self.bound(raw) if integer and status in (cp.OPTIMAL, cp.USER_LIMIT) else -np.inf
         iterations = int((problem.solver_stats and problem.solver_stats.num_iters) or 0)
@@ -92,11 +106,9 @@ class Conic(Solver):
         try:
             data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=self.options)
             settings = self._settings(tolerances | self.limits(program, effort))
-            raw = watched(
-                lambda: chain.solve_via_data(problem, data, False, self.verbose, settings),
-                program,
-                effort,
-            )
+            call = partial(chain.solve_via_data, problem, data, False, self.verbose, settings)
+            quick = is_small(program) and not program.integer.any()
+            raw = call() if quick or self.blocks_threads else in_thread(call, effort)
             if raw is None:
                 return cp.USER_LIMIT, None
             status = self.status(raw)
@@ -108,7 +120,7 @@ class Conic(Solver):
                     f"that help(cvx_chance.solve) lists, and it answered: {error}"
                 ) from error
             self.complaint = str(error)
-            return status if status == cp.USER_LIMIT else cp.SOLVER_ERROR, raw
+            return cp.USER_LIMIT if status == cp.USER_LIMIT else cp.SOLVER_ERROR, raw
         return status or problem.status, raw
 
     def _is_numerical(self, error: Exception) -> bool:

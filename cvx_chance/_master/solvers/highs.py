@@ -15,8 +15,9 @@ from scipy import sparse
 from ..._laws.families import rank_among_equals
 from ..._types import Floats, Ints
 from ..program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
-from .base import Solver, watched
+from .base import Solver
 from .segments import Segments
+from .waiting import in_thread, is_small
 
 _STATUSES = {
     "kOptimal": cp.OPTIMAL,
@@ -188,7 +189,9 @@ class Highs(Solver):
             highs.cancelSolve()
             highs.setOptionValue("time_limit", 0.0)
 
-        if watched(highs.run, program, effort, stop) is None:
+        if is_small(program) and not program.integer.any():
+            highs.run()
+        elif in_thread(highs.run, effort, stop) is None:
             raise _OverdueError
         self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
 
