@@ -166,7 +166,7 @@ def test_the_cell_that_made_a_column_text_is_named():
 def test_an_empty_column_is_not_blamed_on_a_scenario():
     """A trailing comma empties a column; dropping scenarios would drop them all."""
     frame = pd.read_csv(io.StringIO("north,south,\n1,2,\n3,4,\n"))
-    with pytest.raises(ValueError, match="column 'Unnamed: 2' is empty. Drop that column"):
+    with pytest.raises(ValueError, match=r"column 'Unnamed: 2' is empty. Drop that column"):
         mean_of(frame)
 
 

@@ -22,6 +22,7 @@ _VANISHING = 1e-9
 #: How far a row on whole numbers alone may be broken, as a share of its least coefficient.
 _WHOLE = 1e-6
 _MOST_REPAIRS = 12
+_WORST_FIRST = 1e-4  # a repair disturbs other columns, so lesser charges than this share wait
 _EPSILON = np.finfo(float).eps
 
 
@@ -36,7 +37,7 @@ def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
         return True
     if not program.cones.contain(slack, tolerance + _VANISHING):
         return False
-    natural = entries.sizes @ natural_sizes(program, x, np.ones(x.size))
+    natural = entries.sizes @ natural_sizes(program.without_objective(), x, np.ones(x.size))
     floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), 1e-3)
     return program.cones.contain(slack, tolerance + floor)
 
@@ -120,6 +121,7 @@ def dual_bound(
         loose = ~balanced & (charge < -negligible / x.size)
         if -charge[loose].sum() <= negligible:
             break
+        loose &= charge <= _WORST_FIRST * charge[loose].min()
         if not repairs:
             box = entries.implied_box(program)
         elif (loose & coupled).any() and repairs in (1, _MOST_REPAIRS - 2):

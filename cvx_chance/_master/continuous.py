@@ -14,7 +14,7 @@ from .._types import Floats, Mask
 from . import checks
 from .entries import Entries
 from .program import Effort, Finding, Program, Reply
-from .scaling import Scaling, as_written, by_data, by_point
+from .scaling import Scaling, as_written, by_costs, by_data, by_point
 from .solvers.base import Solver
 
 _SHARE_OF_GAP = 0.2  # how much of its gap a solve may lose between its point and its bound
@@ -88,7 +88,7 @@ class Continuous:
 
     def _starts(self, program: Program) -> Iterator[Route]:
         scalings = [self._kept[0].scaling]
-        for scaling in (self.scaling, as_written(program)):
+        for scaling in (self.scaling, by_costs(program, self.scaling), as_written(program)):
             if not any(scaling.resembles(other) for other in scalings):
                 scalings.append(scaling)
         return (Route(solver, scaling) for solver in self.solvers for scaling in scalings)
@@ -157,9 +157,7 @@ class _Search:
         lead = self._consider(route, reply)
         if reply.x is not None and reply.duals and correct and self.needs(route.solver):
             # Accuracy is relative to the size of the answer, so solving for a correction gains.
-            again = self._ask(route, scaled.about(reply.x))
-            if again.x is not None:
-                self._consider(route, replace(again, x=reply.x + again.x))
+            self._look_near(route, scaled, reply.x)
         if self._effort.spent or (reply.status == cp.USER_LIMIT and route.solver.options):
             if not self.done and not self.finding.admissible:
                 self.finding.status = cp.USER_LIMIT
@@ -250,11 +248,21 @@ class _Search:
             self._seek_ray(route, scaled)
         if self.done or (lead is not None and status in _INFEASIBLE):
             return lead
-        near = self._ask(route, scaled.within(np.where(scaled.pooled, np.inf, _STRIDE)))
-        return lead if near.x is None else self._consider(route, near)
+        centre = np.clip(0.0, *self._box) * ~scaled.pooled / route.scaling.columns
+        near = self._look_near(route, scaled, centre)
+        return lead if near is None else near
+
+    def _look_near(self, route: Route, scaled: Program, centre: Floats) -> Floats | None:
+        """Solve for a move from a scaled point, free of large offsets and of remote limits."""
+        move = self._ask(
+            route, scaled.about(centre).within(np.where(scaled.pooled, np.inf, _STRIDE))
+        )
+        return None if move.x is None else self._consider(route, replace(move, x=centre + move.x))
 
     def _seek_contradiction(self, route: Route, scaled: Program) -> Floats | None:
-        reply, zero = self._ask(route, scaled.elastic()), scaled.cones.zero
+        # With no cost to hold them, idle columns would drift far enough to drown the proof.
+        near = scaled.within(np.where(scaled.pooled, np.inf, _STRIDE**1.5))
+        reply, zero = self._ask(route, near.elastic()), scaled.cones.zero
         if reply.x is None:
             return None
         x = np.clip(reply.x[:-1] * route.scaling.columns, *self._box)

@@ -16,6 +16,7 @@ from .cones import Cones
 from .program import Effort, Program, Reply
 
 _QUIET = 6  # a model that is within this many powers of two is left as it is
+_ORDINARY_COSTS = 1e3  # times the least cost: any that is greater may be a penalty
 _WIDEST_COSTS = 1e9  # the largest cost that solvers are given
 
 
@@ -90,6 +91,13 @@ def by_data(program: Program) -> Scaling:
         return as_written(program)
     columns = 2.0**columns
     return Scaling(program.cones, 2.0**-rows, columns, _unit(program, columns))
+
+
+def by_costs(program: Program, before: Scaling) -> Scaling:
+    """The same rows, with each penalised column in units that cost no more than the others do."""
+    costs = abs(program.c) * before.columns / before.unit
+    shrink = np.maximum(costs / _ORDINARY_COSTS, 1.0)
+    return Scaling(program.cones, before._sizes, before.columns / shrink, before.unit)
 
 
 def by_point(program: Program, x: Floats, before: Scaling) -> Scaling:

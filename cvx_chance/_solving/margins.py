@@ -36,6 +36,8 @@ class Margins:
         """Choose the depth that costs a set share of the gap at these prices."""
         price = np.inf if row_prices is None else float(row_prices @ self._spreads)
         depth = _SHARE_OF_GAP * tolerance / price if price > 0 else np.inf
+        if 0 < depth < self.depth / 100:  # the margin ran into a penalty, and would do so again
+            self._most = max(self.depth / 16, self._least)
         self.depth = (
             min(max(min(depth, _USUAL_DEPTH), self._least), self._most)
             if self._spreads.any()

@@ -17,7 +17,7 @@ from ..._types import Floats, Ints
 from ..program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
 from .base import Solver
 from .segments import Segments
-from .waiting import in_thread, is_small
+from .waiting import in_thread
 
 _STATUSES = {
     "kOptimal": cp.OPTIMAL,
@@ -39,6 +39,8 @@ _SETTINGS = {
     # Presolving again in mid-search has cut off the optimum of a mixing master, and gains little.
     "mip_allow_restart": False,
 }
+_QUICK_PIVOTS = 2000
+_LEAST_INTEGER_ENTRY = 1e-9  # presolving an integer program can crash on smaller ones
 _MAY_BYPASS_SIMPLEX = ("solver", "presolve", "icrash")
 
 
@@ -96,6 +98,8 @@ class Highs(Solver):
         self._highs = self._new_model() if options else None
         self._held: _Layout | None = None
         self._hint: Basis | None = None
+        #: Whether the kept model has taken long enough for someone to want to interrupt it.
+        self._long = False
         self._iterations = 0
 
     def takes(self, program: Program) -> bool:
@@ -130,10 +134,13 @@ class Highs(Solver):
             return Reply(cp.USER_LIMIT)
 
     def _solve_once(self, program: Program, effort: Effort) -> Reply:
-        layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
         highs = self._new_model()
+        if program.integer.any():
+            program = _without_tiny_cut_entries(program)
+            highs.setOptionValue("small_matrix_value", _LEAST_INTEGER_ENTRY)
+        layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
         _load(highs, layout)
-        self._run(highs, program, effort)
+        self._run(highs, effort)
         return _read(highs, layout, self._iterations)
 
     def _solve_kept(self, program: Program, effort: Effort) -> Reply:
@@ -144,11 +151,11 @@ class Highs(Solver):
             _update(highs, held, layout)
         else:
             self._start(highs, layout, effort)
-        self._run(highs, program, effort, presolve="off")
+        self._run(highs, effort, presolve="off")
         if _STATUSES.get(highs.getModelStatus().name) not in (cp.OPTIMAL, cp.USER_LIMIT):
             # An old basis can be ill-conditioned, so bad news is confirmed from a fresh start.
             highs.clearSolver()
-            self._run(highs, program, effort)
+            self._run(highs, effort)
         return _read(highs, layout, self._iterations)
 
     def _new_model(self) -> Any:
@@ -170,10 +177,10 @@ class Highs(Solver):
         elif layout.segments.size:
             # Without the pieces each row has an equal share of the risk. That model is sparse, so
             # quick to solve, and its basis is close to the one wanted.
-            self._run(highs, layout.program, effort, presolve="off")
+            self._run(highs, effort, presolve="off")
             _add_pieces(highs, layout, 0)
 
-    def _run(self, highs: Any, program: Program, effort: Effort, presolve: str = "choose") -> None:
+    def _run(self, highs: Any, effort: Effort, presolve: str = "choose") -> None:
         settings = {
             "time_limit": highs.getRunTime() + effort.seconds,
             "mip_rel_gap": effort.relative_gap,
@@ -182,18 +189,29 @@ class Highs(Solver):
         }
         for name in settings.keys() - self.options.keys():
             highs.setOptionValue(name, settings[name])
-        # Answering the simplex method's calls would slow each pivot, so a time limit stops it.
-        highs.HandleUserInterrupt = bool(program.integer.any())
-
-        def stop() -> None:
-            highs.cancelSolve()
-            highs.setOptionValue("time_limit", 0.0)
-
-        if is_small(program) and not program.integer.any():
+        # A thread would cost a short solve a fifth of its time, so that begins without one.
+        if presolve == "off" and not self.options and not self._long:
+            highs.setOptionValue("simplex_iteration_limit", _QUICK_PIVOTS)
             highs.run()
-        elif in_thread(highs.run, effort, stop) is None:
+            highs.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
+            self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
+            self._long = highs.getModelStatus().name == "kIterationLimit"
+            if not self._long:
+                return
+        # An exception from a signal would crash HiGHS as it called back, so only a thread may.
+        highs.HandleUserInterrupt = True
+        if in_thread(highs.run, effort, highs.cancelSolve) is None:
             raise _OverdueError
+        highs.HandleUserInterrupt = False
         self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
+
+
+def _without_tiny_cut_entries(program: Program) -> Program:
+    """Raise the entries that would be dropped, about their columns' bounds, which only relaxes."""
+    cuts, extra = program.cuts, program.cuts.copy()
+    extra.data = np.maximum(2 * _LEAST_INTEGER_ENTRY - cuts.data, 0.0) * (cuts.data > 0)
+    extra.eliminate_zeros()
+    return replace(program, cuts=cuts + extra, at_least=program.at_least + extra @ program.lower)
 
 
 def _use_hint(highs: Any, hint: Basis, layout: _Layout) -> None:
