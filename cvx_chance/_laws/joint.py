@@ -39,7 +39,7 @@ class Estimate:
     @property
     def relative_error(self) -> float:
         """As a share of the risk, or of the probability if that is the smaller."""
-        return self.error / min(self.risk, self.chance) if self.error else 0.0
+        return self.error / max(min(self.risk, self.chance), 1e-300)
 
     def meets(self, level: float, slack: float = 0.0) -> bool:
         """With the error counted against it, and this share of the level or its risk to spare."""

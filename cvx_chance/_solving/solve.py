@@ -37,13 +37,15 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
         Constraints to add for this solve only.
     solver : str, optional
         Any CVXPY solver. By default HiGHS takes linear masters and Clarabel the others, and
-        another installed solver steps in if they fail.
+        another installed solver steps in if they fail. It does so for a named solver too, unless
+        that was given options.
     cuts : {"auto", "ray"}
         A cut a row, or the one cut a round of the 1969 algorithm.
     gap : float, optional
         The relative gap to close: 1e-6, or 1e-4 where a probability is integrated numerically.
     risk_tol : float, default 0.01
-        The integration error allowed, at three standard errors, as a share of the risk.
+        The integration error allowed, at three standard errors, as a share of the risk (or of
+        the probability, if that is the smaller).
     max_rounds : int, default 2000
     time_limit : float, optional
         In seconds. At either limit the status is ``user_limit``, and the bounds hold.
@@ -58,7 +60,8 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     rng : int or numpy.random.Generator, default 0
         Seeds the integration.
     **options
-        Any other option goes to the solver.
+        CVXPY's ``ignore_dpp``, ``enforce_dpp``, ``canon_backend`` and ``solver_verbose`` work as
+        they do there. Any other option goes to the solver.
 
     Returns
     -------
