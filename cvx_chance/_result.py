@@ -1,11 +1,15 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+import pickle
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
+import cvxpy as cp
+
 from ._cuts.base import Cut
-from ._cuts.event import Step
+from ._master.relaxation import Relaxation
+from ._sets.base import Step
 from ._tables import Tabular
 from ._types import Floats
 
@@ -64,18 +68,6 @@ class Round:
         """The round's last cut."""
         return self.steps[0].cuts[-1] if self.steps and self.steps[0].cuts else None
 
-    def _print(self) -> None:
-        if self.number == 1:
-            print("round     lower bound     upper bound       gap  probability     cuts  seconds")
-        chance = f"{min(step.probability for step in self.steps):.9f}" if self.steps else "-"
-        gap, _ = _distance(self.lower_bound, self.upper_bound)
-        print(
-            f"{self.number:5d} {self.lower_bound:15.9g} {self.upper_bound:15.9g} {gap:9.2e} "
-            f"{chance:>12} {self.cuts:8d} {self.seconds:8.2f}"
-            + ("" if self.stage == "continuous" else f"  {self.stage}"),
-            flush=True,
-        )
-
 
 @dataclass(frozen=True, repr=False)
 class Result(Tabular):
@@ -120,8 +112,9 @@ class Result(Tabular):
     probabilities: tuple[tuple[str, float], ...]
     solver: str
     seconds: float
-    _point: dict[int, Any]
+    _point: dict[int, Any] = field(default_factory=dict)
     integration_gap: float = 0.0
+    _relaxation: Relaxation | None = field(default=None, compare=False)
 
     @property
     def rounds(self) -> int:
@@ -130,6 +123,28 @@ class Result(Tabular):
     def value_of(self, variable: Any) -> Any:
         """A variable's value in this solve, which later solves do not change."""
         return self._point.get(variable.id)
+
+    def relaxation(self) -> cp.Problem:
+        """The final cuts as an ordinary problem, whose optimum is the bound on the relaxed side.
+
+        It has your objective and deterministic constraints, as they are. Then come constraints
+        that tie a variable ``y`` to the random rows, bounds, and last all the cuts as one. It can
+        be read, extended and solved by CVXPY alone. The cuts are those of this solve's levels and
+        Parameter values.
+        """
+        if self._relaxation is None:
+            raise ValueError(
+                "This result has no relaxation, since it is of cp.Maximize(prob(...)), or since its "
+                "problem could not be pickled with it. Solve with prob(...) >= level instead."
+            )
+        return self._relaxation.problem()
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._relaxation)
+        except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
+            return vars(self) | {"_relaxation": None}
+        return vars(self)
 
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
         gap, relative = _distance(self.lower_bound, self.upper_bound, self.value)
@@ -148,3 +163,20 @@ class Result(Tabular):
             *((f"P({name})", probability) for name, probability in self.probabilities),
         ]
         return [], rows + ([("message", self.message)] if self.message else [])
+
+
+def completed(result: Result, point: dict[int, Any], relaxation: Relaxation | None) -> Result:
+    return replace(result, _point=point, _relaxation=relaxation)
+
+
+def print_round(record: Round) -> None:
+    if record.number == 1:
+        print("round     lower bound     upper bound       gap  probability     cuts  seconds")
+    chance = f"{min(step.probability for step in record.steps):.9f}" if record.steps else "-"
+    gap, _ = _distance(record.lower_bound, record.upper_bound)
+    print(
+        f"{record.number:5d} {record.lower_bound:15.9g} {record.upper_bound:15.9g} {gap:9.2e} "
+        f"{chance:>12} {record.cuts:8d} {record.seconds:8.2f}"
+        + ("" if record.stage == "continuous" else f"  {record.stage}"),
+        flush=True,
+    )

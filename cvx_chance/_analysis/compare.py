@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from .._errors import UnsupportedEventError
-from .._model.probability import ChanceConstraint, Probability
+from .._model.probability import ChanceConstraint, Probability, level_of
 from .._solving.solve import solve
 from .._tables import Tabular
 from .common import all_but, checked_constraint, left_as_it_was
@@ -43,7 +43,7 @@ def compare(problem: cp.Problem, constraint: ChanceConstraint, **options: Any) -
     (Bonferroni); and the joint constraint itself. ``options`` are as for `solve`.
     """
     constraint = checked_constraint(constraint)
-    others, level = all_but(problem, constraint), constraint._level_value()
+    others, level = all_but(problem, constraint), level_of(constraint)
     event = Probability(constraint.event.inequalities)
 
     def entry(model: str, version: cp.Constraint) -> Entry:

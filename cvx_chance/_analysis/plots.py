@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.probability import ChanceConstraint
+from .._model.probability import ChanceConstraint, level_of
 from .._result import Result
 from .._types import Floats
 from .common import checked_constraint
@@ -106,7 +106,7 @@ def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None
     if not steps:
         raise ValueError("The result has no iterate of this constraint; pass that of its solve.")
     iterates = np.array([step.y for step in steps])
-    event, level = constraint.event, constraint._level_value()
+    event, level = constraint.event, level_of(constraint)
     low, high = _window(constraint, np.vstack([iterates, *(s.z for s in steps if s.z is not None)]))
     first, second = np.meshgrid(*np.linspace(low, high, _GRID).T)
     chance = np.vectorize(lambda a, b: event.at([a, b]))(first, second)

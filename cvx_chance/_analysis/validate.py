@@ -12,8 +12,8 @@ from .._data import labelled, labels
 from .._data.labelled import Labelled
 from .._errors import warn
 from .._laws.samples import read_scenarios
-from .._model.probability import ChanceConstraint, Probability
-from .._model.random import Random
+from .._model.probability import ChanceConstraint, Probability, reading_of
+from .._model.random import Random, columns_of, source_of
 from .._solving.options import check_number, generator
 from .._tables import Tabular
 from .._types import Floats
@@ -82,7 +82,7 @@ def validate(
         batches = _simulated(event.randoms, int(samples), batch, generator(rng))  # type: ignore[arg-type]
     else:
         batches = _held_out(event.randoms, samples, batch)
-    outcomes, count, held = event._outcomes(), 0, 0
+    outcomes, count, held = reading_of(event).outcomes(), 0, 0
     failed = np.zeros(sum(inequality.size for inequality in event.inequalities))
     for size, draws in batches:
         holds = np.broadcast_to(outcomes(draws), (size, failed.size))
@@ -129,10 +129,9 @@ def _held_out(
 
 
 def _scenarios_of(random: Random, data: Any) -> Labelled:
-    what, axes = "the held-out samples", random._source.axes
-    columns = axes[0] if len(axes) == 1 else None
-    if random._series is not None and len(labelled.column_labels(data) or ()) > 1:
-        columns = (random._series,)
+    what, axes = "the held-out samples", source_of(random).axes
+    # A lone column stands for a scalar whatever its name.
+    columns = columns_of(random) if axes or len(labelled.column_labels(data) or ()) > 1 else None
     table = read_scenarios(data, what, columns, random.name())
     if table.values.ndim == len(axes) + 1:
         table = table.aligned(axes, what, random.name())

@@ -29,7 +29,7 @@ class Bands(Cutter):
                 self._touch(sides, self._at(np.broadcast_to(risks, sides.shape), sides))
         return []
 
-    def refine(self, y: Floats, v: Floats) -> list:
+    def cut(self, y: Floats, v: Floats) -> list:
         sides = self._pairs(np.arange(self._count))
         y = np.maximum(y, self._floors)[sides]
         risk, density = self._marginals(y, sides)
@@ -84,10 +84,5 @@ class Bands(Cutter):
         fall = self._marginals(points, sides)[1] * np.exp(load[useful]) / self._budget.unit
         at_least = share + (fall * (points - self.shift[sides])).sum(axis=0)
         slope = fall * self.spread[sides]
-        # A slope that a solver would drop is raised, about the floor, which only weakens the cut.
-        extra = np.where(slope > 0, np.maximum(1e-11 - slope, 0.0), 0.0)
-        at_least += (extra * self._lowest[sides]).sum(axis=0)
         columns = np.column_stack([*self.columns[sides], self.shares[sides[0]]])
-        self._budget.pool.add(
-            columns, np.column_stack([*slope + extra, np.ones(share.size)]), at_least
-        )
+        self._budget.pool.add(columns, np.column_stack([*slope, np.ones(share.size)]), at_least)

@@ -1,4 +1,4 @@
-"""The protocol between a law and the loop."""
+"""The protocol by which a law is described to the master."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -83,13 +83,17 @@ class Cutter:
         """Add the first cuts, given the `memory` of the last solve of the same law, or None."""
         return []
 
-    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+    def cut(self, y: Floats, v: Floats) -> list[Cut]:
         """Add cuts where the master's columns v understate the load at the sides y."""
         return []
 
-    def promised(self, v: Floats) -> Floats | None:
-        """The atoms that the master's answer means to reach, which round-off must not lose."""
-        return None
+    def cut_on_boundary(self, y: Floats, v: Floats) -> list[Cut]:
+        """The same, where the gradient from y meets the boundary."""
+        return self.cut(y, v)
+
+    def atoms_reached(self, v: Floats) -> Floats | float:
+        """The atoms that the master's point means to reach, which round-off must not lose."""
+        return -np.inf
 
     def curvature(self) -> Curvature | None:
         """A model that places the next cut better than the master's own vertex would."""
@@ -110,19 +114,10 @@ class Cutter:
         self.spread = np.where(spread > 0, spread, 1.0)
         #: The floors, in the units of the columns.
         self._lowest = (floors - self.shift) / self.spread
-        # The bound is never met, so that the cuts alone carry the level's price.
+        # The bound is never met, so that the cuts alone carry the level's multiplier.
         self.columns = budget.pool.columns(law.size, self._lowest - 1)
 
     def _add_floors(self, law: Law, budget: Budget) -> None:
         """Each side alone must meet the level."""
         rate = 1 / (np.maximum(law.densities(self._floors) * self.spread, 1e-300))
         budget.pool.add(self.columns[:, None], 1.0, self._lowest, rate=rate)
-
-
-def sound_entries(entries: Floats, lowest: Floats, at_least: float) -> tuple[Floats, float]:
-    """Raise the tiny entries of a cut, which a solver would drop, and keep the cut valid.
-
-    Columns are no less than ``lowest``, so adding ``extra * (v - lowest)`` only weakens the cut.
-    """
-    extra = np.maximum(1e-10 * entries.max() - entries, 0.0) * (entries > 0)
-    return entries + extra, at_least + float(extra @ lowest)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.normal import Integrated
 from .._types import Floats, Names
-from .base import Budget, Curvature, Cut, Cutter, sound_entries
+from .base import Budget, Curvature, Cut, Cutter
 
 
 class Planes(Cutter):
@@ -19,7 +19,7 @@ class Planes(Cutter):
     def start(self, earlier: None) -> list[Cut]:
         return self._touch(self._law.start)
 
-    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+    def cut(self, y: Floats, v: Floats) -> list[Cut]:
         y = np.minimum(y, self._law.mean + 40 * self._law.deviation)
         # Where the probability is too small to integrate well, a cut nearer the set serves better.
         while self._law.load(y) > self._budget.total + 1.5 and not self._at_centre(y):
@@ -36,9 +36,8 @@ class Planes(Cutter):
     def _touch(self, y: Floats) -> list[Cut]:
         integral, unit = self._law.integral(y), self._budget.unit
         fall = -integral.gradient
-        entries, at_least = sound_entries(
+        entries, at_least = (
             fall * self.spread / unit,
-            self._lowest,
             (integral.load + fall @ (y - self.shift)) / unit,
         )
         # Sampling noise can leave a direction flat or bent the wrong way.
@@ -51,6 +50,6 @@ class Planes(Cutter):
             np.append(self.columns, self.shares),
             np.append(entries, 1.0),
             at_least,
-            doubt=integral.error / unit,
+            error=integral.error / unit,
         )
         return [Cut(fall, integral.load + fall @ y - self._budget.total)]

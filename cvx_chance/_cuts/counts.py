@@ -47,7 +47,7 @@ class Counts(Cutter):
         self._add_chords({side: np.append(at, 0) for side, at in seeds.items()})
         return []
 
-    def refine(self, y: Floats, v: Floats) -> list:
+    def cut(self, y: Floats, v: Floats) -> list:
         wanted = {}
         for side in self._chords:
             curve, count = self._curves[side], v[self.columns[side]]
@@ -57,7 +57,7 @@ class Counts(Cutter):
         self._add_chords(wanted)
         return []
 
-    def promised(self, v: Floats) -> Floats:
+    def atoms_reached(self, v: Floats) -> Floats:
         reached = np.round(v[self.columns]).astype(int)
         for side, steps in self._steps.items():
             reached[side] = np.round(v[steps]).sum()

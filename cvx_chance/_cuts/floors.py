@@ -22,5 +22,5 @@ class Atom(Cutter):
         self.shift, self.spread = law.floors(budget.level), np.zeros(law.size)
         self.columns = budget.pool.columns(law.size, 0.0, 0.0)
 
-    def promised(self, v: Floats) -> Floats:
+    def atoms_reached(self, v: Floats) -> Floats:
         return self.shift

@@ -1,12 +1,12 @@
 """The extended mixing formulation of a finite set of scenarios.
 
 Only scenarios above some side's floor can fail. Each has a binary, and each side climbs from its
-floor by one rung for every distinct value, up to the greatest whose scenarios are not all given up.
+floor by one step for every distinct value, up to the greatest whose scenarios are not all given up.
 """
 
 import numpy as np
 
-from .._errors import UnsupportedEventError, warn
+from .._errors import UnsupportedEventError
 from .._laws.atoms import atoms_from
 from .._laws.base import allowed_risk, as_load
 from .._laws.independent import DiscreteBand
@@ -40,7 +40,7 @@ class Mixing(Cutter):
         self.shift, self.spread = floors, np.zeros(floors.size)
         self.columns = pool.columns(floors.size)
         for side in np.flatnonzero(above.any(axis=0)).tolist():
-            self._add_ladder(side)
+            self._add_steps(side)
         if not matter.any():
             return
         unit = max(self._weights.min(), 1e-4 * risk)
@@ -54,26 +54,26 @@ class Mixing(Cutter):
             pool.add(np.append(self._given_up, self._mass), terms, 0.0)
             self._touch(np.linspace(0.0, self._most, _SEEDS))
 
-    def refine(self, y: Floats, v: Floats) -> list:
+    def cut(self, y: Floats, v: Floats) -> list:
         if self.shares.size:
             mass = min(float(self._weights @ v[self._given_up]), self._most)
             if as_load(mass) / self._budget.unit > v[self.shares[0]] + NEGLIGIBLE:
                 self._touch(np.array([mass]))
         return []
 
-    def promised(self, v: Floats) -> Floats:
+    def atoms_reached(self, v: Floats) -> Floats:
         return np.vstack([self.shift, self._values[v[self._given_up] < 0.5]]).max(axis=0)
 
-    def _add_ladder(self, side: int) -> None:
+    def _add_steps(self, side: int) -> None:
         pool = self._budget.pool
         scenarios = np.flatnonzero(self._values[:, side] > self.shift[side])
-        heights, rung = np.unique(self._values[scenarios, side], return_inverse=True)
+        heights, step = np.unique(self._values[scenarios, side], return_inverse=True)
         gaps = np.diff(heights, prepend=self.shift[side])
         self.spread[side] = np.median(heights - self.shift[side])
-        # A rung is climbed if the one above is, or if any scenario that stands on it is kept.
+        # A step is climbed if the one above is, or if any scenario that stands on it is kept.
         climbed = pool.columns(heights.size, 0.0, 1.0)
         pool.add(np.column_stack([climbed[:-1], climbed[1:]]), np.array([1.0, -1.0]), 0.0)
-        pool.add(np.column_stack([self._given_up[scenarios], climbed[rung]]), 1.0, 1.0)
+        pool.add(np.column_stack([self._given_up[scenarios], climbed[step]]), 1.0, 1.0)
         gaps = np.where(gaps > 1e-11 * self.spread[side], gaps / self.spread[side], 0.0)
         pool.add(np.append(climbed, self.columns[side]), np.append(-gaps, 1.0), 0.0)
 
@@ -100,15 +100,3 @@ class BandMixing(Mixing):
         weights = np.append(upper.masses, lower.masses)[first]
         draws, weights = draws[weights > 0], weights[weights > 0]
         self._formulate(np.column_stack([draws, -draws]), weights, floors, budget)
-
-
-def warn_if_few(law: Scenarios, level: float) -> None:
-    """Warn where not even one scenario may fail, so that the level cannot be told from 1."""
-    if law.effective_count * allowed_risk(level) < 1 - 1e-9:
-        needed = np.ceil(1 / allowed_risk(level))
-        warn(
-            f"There are too few scenarios (effectively {law.effective_count:.0f}) to say anything "
-            f"about the level {level:g}, which needs at least {needed:.0f}"
-            " before one may fail. The answer meets the level on this sample only. Check that the "
-            "samples hold one scenario a row, add more, or fit a distribution."
-        )

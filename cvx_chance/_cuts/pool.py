@@ -6,6 +6,9 @@ from scipy import sparse
 from .._types import Floats, Ints
 
 Numbers = Floats | float
+#: By default, solvers drop any smaller entry.
+LEAST_KEPT_ENTRY = 1e-9
+_LEAST_SHARE_OF_CUT = 1e-10  # of a cut's largest entry: even a careful solver would drop a smaller
 
 
 class Pool:
@@ -19,7 +22,7 @@ class Pool:
         #: How fast each cut's right side rises with the level of the constraint that owns it.
         self.rate = np.zeros(0)
         #: How far each right side may be too high, through integration error.
-        self.doubt = np.zeros(0)
+        self.errors = np.zeros(0)
         #: Where each tangent touches its curve; NaN for other cuts.
         self.touches = np.zeros(0)
 
@@ -42,7 +45,7 @@ class Pool:
         at_least: Numbers,
         *,
         rate: Numbers = 0.0,
-        doubt: Numbers = 0.0,
+        error: Numbers = 0.0,
         touches: Numbers = np.nan,
     ) -> None:
         """Add the cut ``entries @ v[columns] >= at_least``, or one for each row of ``columns``.
@@ -52,12 +55,20 @@ class Pool:
         """
         columns = np.atleast_2d(columns)
         count, width = columns.shape
+        entries = np.broadcast_to(entries, columns.shape)
+        if np.isnan(touches).all() and columns.size:
+            least = _LEAST_SHARE_OF_CUT * entries.max(axis=1, keepdims=True)
+            extra = _shortfall(entries, least, self.lower[columns])
+            entries, at_least = (
+                entries + extra,
+                at_least + (extra * np.nan_to_num(self.lower[columns])).sum(axis=1),
+            )
         self._starts = np.append(self._starts, self._starts[-1] + width * np.arange(1, count + 1))
         self._columns = np.append(self._columns, columns)
-        self._entries = np.append(self._entries, np.broadcast_to(entries, columns.shape))
+        self._entries = np.append(self._entries, entries)
         self.at_least = _extended(self.at_least, at_least, count)
         self.rate = _extended(self.rate, rate, count)
-        self.doubt = _extended(self.doubt, doubt, count)
+        self.errors = _extended(self.errors, error, count)
         self.touches = _extended(self.touches, touches, count)
 
     def matrix(self, indent: int) -> sparse.csr_array:
@@ -65,15 +76,34 @@ class Pool:
         shape = (len(self), indent + self.lower.size)
         return sparse.csr_array((self._entries.copy(), indent + self._columns, self._starts), shape)
 
-    def on_columns(self, columns: range) -> Ints:
-        """The cuts that involve these columns."""
-        first = self._columns[self._starts[:-1]]
-        return np.flatnonzero((first >= columns.start) & (first < columns.stop))
+    def rate_of(self, multipliers: Floats, columns: Ints) -> float:
+        """How fast the optimum rises with the level, through the cuts on these columns."""
+        first = self._columns[self._starts[: multipliers.size]]
+        own = (first >= columns.min()) & (first <= columns.max())
+        return float(multipliers[own] @ self.rate[: multipliers.size][own])
 
     def loosen(self) -> None:
-        """Give every cut the benefit of its doubt, so that it holds for the exact law."""
-        self.at_least = self.at_least - self.doubt
-        self.doubt = np.zeros(len(self))
+        """Move every cut out by its error, so that it holds for the exact law."""
+        self.at_least = self.at_least - self.errors
+        self.errors = np.zeros(len(self))
+
+
+def with_entries_raised(
+    cuts: sparse.csr_array, at_least: Floats, lower: Floats, least: float
+) -> tuple[sparse.csr_array, Floats]:
+    """Cuts whose positive entries are no less than this, and which are still valid."""
+    extra = cuts.copy()
+    extra.data = _shortfall(cuts.data, least, lower[cuts.indices])
+    extra.eliminate_zeros()
+    return cuts + extra, at_least + extra @ lower
+
+
+def _shortfall(entries: Floats, least: Numbers, lower: Floats) -> Floats:
+    """What to add to entries that a solver would drop, which would make a cut too strong.
+
+    Adding ``extra * (v - lower)`` to the larger side of a cut only weakens it.
+    """
+    return np.maximum(least - entries, 0.0) * (entries > 0) * np.isfinite(lower)
 
 
 def _extended(array: Floats, more: Numbers, count: int) -> Floats:

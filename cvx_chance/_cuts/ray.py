@@ -1,48 +1,15 @@
 """The cut of Bochkareva (1969): one tangent a round, where the gradient ray meets the boundary."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._laws.base import Law
-from .._laws.joint import spans_of
 from .._types import Floats, Names
-from .base import Budget, Cut, Cutter, sound_entries
+from .base import Budget, Cut, Cutter
 
 _UNEVEN = 100
-
-
-class Product(Law):
-    """Several independent smooth laws as one."""
-
-    smooth = True
-
-    def __init__(self, laws: Sequence[Law]):
-        self._pairs = list(zip(laws, spans_of(laws), strict=True))
-        self.size, self.parts = sum(law.size for law in laws), sum(law.parts for law in laws)
-
-    def load(self, y: Floats) -> float:
-        return sum(law.load(y[span]) for law, span in self._pairs)
-
-    def doubt(self, y: Floats) -> float:
-        return sum(law.doubt(y[span]) for law, span in self._pairs)
-
-    def floors(self, level: float) -> Floats:
-        return np.concatenate([law.floors(level) for law, _ in self._pairs])
-
-    def rough_floors(self, load: float) -> Floats:
-        return np.concatenate([law.rough_floors(load) for law, _ in self._pairs])
-
-    def densities(self, y: Floats) -> Floats:
-        return np.concatenate([law.densities(y[span]) for law, span in self._pairs])
-
-    def gradient(self, y: Floats) -> Floats:
-        return np.concatenate([law.gradient(y[span]) for law, span in self._pairs])
-
-    def check_convex(self, level: float, rows: Names) -> None:
-        for law, span in self._pairs:
-            law.check_convex(level, rows[span])
 
 
 class Ray(Cutter):
@@ -55,7 +22,7 @@ class Ray(Cutter):
         self._frame(law, budget)
         self._add_floors(law, budget)
 
-    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+    def cut_on_boundary(self, y: Floats, v: Floats) -> list[Cut]:
         law, total = self._law, self._budget.total
         y = np.maximum(y, self._floors)
         self.boundary, self.step = y, 0.0
@@ -79,13 +46,10 @@ class Ray(Cutter):
             return []
         # brentq ends a hair inside the set, and the cut allows for it.
         inside = total - law.load(z)
-        entries, at_least = sound_entries(
-            normal * self.spread / scale,
-            self._lowest,
-            float(normal @ (z - self.shift) - inside) / scale,
-        )
-        rate, doubt = 1 / (self._budget.level * scale), law.doubt(z) / scale
-        self._budget.pool.add(self.columns, entries, at_least, rate=rate, doubt=doubt)
+        entries = normal * self.spread / scale
+        at_least = float(normal @ (z - self.shift) - inside) / scale
+        rate, error = 1 / (self._budget.level * scale), law.error(z) / scale
+        self._budget.pool.add(self.columns, entries, at_least, rate=rate, error=error)
         return [Cut(normal, float(normal @ z - inside))]
 
 

@@ -44,7 +44,7 @@ class Tangents(Cutter):
         latest = slice(-_REMEMBERED * len(self._tails), None)
         return self._sides[latest], self._points[latest]
 
-    def refine(self, y: Floats, v: Floats) -> list[Cut]:
+    def cut(self, y: Floats, v: Floats) -> list[Cut]:
         y = np.maximum(y, self._floors)
         share, fall = self._curve(y, np.arange(y.size))
         # At the very end of a support the curve is too steep to touch; a cut further in serves.

@@ -67,6 +67,8 @@ class Law:
     parts = 1
     #: Whether `gradient` exists. Other laws have atoms, where round-off decides whole steps.
     smooth = False
+    #: Whether `load` carries an integration error.
+    integrated = False
     #: How far short of an atom still counts as equal, relative to the size of the row.
     rounding = 0.0
 
@@ -97,6 +99,9 @@ class Law:
     def check_convex(self, level: float, rows: Names) -> None:
         """Raise `NotConvexError`, naming one of the rows, unless tangents are valid cuts."""
 
+    def warn_about(self, level: float) -> None:
+        """Warn if the level says less than it seems to."""
+
     # A law that is integrated numerically overrides the rest.
 
     def prepared(self, level: float, accuracy: Accuracy) -> "Law":
@@ -107,7 +112,7 @@ class Law:
         """The load and its error, from points that nothing has been fitted to."""
         return self.load(y), 0.0
 
-    def doubt(self, y: Floats) -> float:
+    def error(self, y: Floats) -> float:
         """How far `load` may lie above the truth."""
         return 0.0
 

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._arrays import groups
 from .._errors import NotConvexError
 from .._types import Floats, Mask, Names
 from .base import FAINT
-from .families import Parametric, groups
+from .families import Parametric
 from .tails import Tails
 
 # A fault that could move a cut by less than this share of the risk is round-off.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special, stats
 
+from .._arrays import rank_among_equals
 from .._types import Floats, Ints
 
 _NEW_NAMES = {"sf": "ccdf", "isf": "iccdf", "ppf": "icdf"}
@@ -210,21 +211,3 @@ def built_in_name(generator: Any) -> str:
         for field in ("a", "b", "parameterization")
     )
     return generator.name if same else ""
-
-
-def rank_among_equals(keys: Ints) -> Ints:
-    """For each key, how many equal keys stand before it."""
-    order = np.argsort(keys, kind="stable")
-    rank = np.empty(keys.size, dtype=np.intp)
-    rank[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
-    return rank
-
-
-def groups(keys: Ints) -> list[Ints]:
-    """The positions of each distinct key, in the order of the keys."""
-    if keys.size == 0:
-        return []
-    if (keys == keys[0]).all():
-        return [np.arange(keys.size)]
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 import numpy as np
 
 from .._types import Floats, Ints, Names
 from .base import Accuracy, Law, allowed_risk, as_risk, least_chance
+from .product import Product
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,12 @@ class Estimate:
     """An event's load, and the error of its probability at three standard errors."""
 
     load: float
-    error: float
+    error: float = 0.0
+
+    @classmethod
+    def of(cls, law: Law, y: Floats, accuracy: Accuracy) -> "Estimate":
+        load, error = law.estimate(y, accuracy)
+        return cls(load, float(np.exp(-load) * error))
 
     @property
     def risk(self) -> float:
@@ -48,29 +53,20 @@ class Estimate:
         return self.risk + self.error <= allowed_risk(level) + slack * (1 - level)
 
 
-def spans_of(laws: Sequence[Law]) -> list[slice]:
-    """Where each law's sides stand when the laws are laid end to end."""
-    ends = accumulate(law.size for law in laws)
-    return [slice(end - law.size, end) for law, end in zip(laws, ends, strict=True)]
-
-
 class Joint:
     """The chance that ``random part <= value`` holds in every row."""
 
     def __init__(self, blocks: Sequence[Block], names: Names):
         self.names = names
-        self.laws = [block.law for block in blocks]
-        self.spans = spans_of(self.laws)
-        self.size = self.spans[-1].stop
+        self.law = law = Product([block.law for block in blocks])
         order = np.argsort(np.concatenate([block.rows for block in blocks]))
-        sides = [block.sides + span.start for block, span in zip(blocks, self.spans, strict=True)]
+        sides = [block.sides + span.start for block, span in zip(blocks, law.spans, strict=True)]
         self.side = np.concatenate(sides)[order]
         self.unit = np.concatenate([block.unit for block in blocks])[order]
         self.offset = np.concatenate([block.offset for block in blocks])[order]
         #: For each side, the first row that limits it.
         self.row = np.unique(self.side, return_index=True)[1]
-        sizes = [law.size for law in self.laws]
-        self._rounding = np.repeat([law.rounding for law in self.laws], sizes)[self.side]
+        self._rounding = law.per_side([own.rounding for own in law.laws])[self.side]
 
     def forgiving(self, values: Floats, sizes: Floats) -> Floats:
         """Row values raised by the round-off within which they count as reaching an atom."""
@@ -80,7 +76,7 @@ class Joint:
 
     def sides(self, values: Floats) -> Floats:
         """The tightest limit on each side. A row outside its domain cannot hold."""
-        y = np.full(self.size, np.inf)
+        y = np.full(self.law.size, np.inf)
         np.minimum.at(y, self.side, self._own_limits(values))
         return y
 
@@ -89,19 +85,7 @@ class Joint:
         return self.offset + self.unit * y[self.side]
 
     def row_risks(self, values: Floats) -> Floats:
-        limits, risks = self._own_limits(values), np.empty(values.size)
-        for law, span in zip(self.laws, self.spans, strict=True):
-            rows = np.flatnonzero((self.side >= span.start) & (self.side < span.stop))
-            risks[rows] = law.risks(limits[rows], self.side[rows] - span.start)
-        return risks
-
-    def estimate(
-        self, values: Floats, accuracy: Accuracy, laws: Sequence[Law] | None = None
-    ) -> Estimate:
-        y = self.sides(values)
-        pairs = zip(laws or self.laws, self.spans, strict=True)
-        loads, errors = np.array([law.estimate(y[span], accuracy) for law, span in pairs]).T
-        return Estimate(float(loads.sum()), float(np.exp(-loads.sum()) * errors.sum()))
+        return self.law.risks(self._own_limits(values), self.side)
 
     def _own_limits(self, values: Floats) -> Floats:
         return np.where(np.isnan(values), -np.inf, (values - self.offset) / self.unit)

@@ -82,6 +82,8 @@ class Correlated(Law):
 class Integrated(Correlated):
     """A correlated block on one fixed point set, with its error counted against it."""
 
+    integrated = True
+
     def __init__(self, law: Correlated, level: float, accuracy: Accuracy):
         super().__init__(law.mean, law.deviation, law.correlation)
         self._accuracy = accuracy
@@ -111,7 +113,7 @@ class Integrated(Correlated):
     def gradient(self, y: Floats) -> Floats:
         return -self.integral(y).gradient
 
-    def doubt(self, y: Floats) -> float:
+    def error(self, y: Floats) -> float:
         return self.integral(y).error
 
     def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:

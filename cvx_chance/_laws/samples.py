@@ -20,6 +20,7 @@ class Samples:
     values: Floats
     weights: Floats
     axes: tuple[Labels, ...]
+    shape_cure = "Samples hold one scenario a row: if yours are transposed, pass samples.T."
 
     @property
     def mean(self) -> Floats:

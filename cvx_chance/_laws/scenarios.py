@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._errors import warn
 from .._types import Floats, Ints
 from .base import ATOM_ROUNDING, Law, allowed_risk, load_of
 
@@ -14,7 +15,7 @@ class Scenarios(Law):
     def __init__(self, values: Floats, weights: Floats):
         self.size = values.shape[1]
         #: The number of equally weighted scenarios that would be as informative.
-        self.effective_count = float(1 / np.sum(weights**2))
+        self._effective_count = float(1 / np.sum(weights**2))
         self.values, repeats = np.unique(values, axis=0, return_inverse=True)
         self.weights = np.bincount(repeats.ravel(), weights)
 
@@ -30,3 +31,14 @@ class Scenarios(Law):
         spared = (np.cumsum(self.weights[order], axis=0) <= allowed_risk(level)).sum(axis=0)
         sides = np.arange(self.size)
         return self.values[order[np.minimum(spared, len(order) - 1), sides], sides]
+
+    def warn_about(self, level: float) -> None:
+        """Where not even one scenario may fail, the level cannot be told from 1."""
+        count, risk = self._effective_count, allowed_risk(level)
+        if count * risk < 1 and not np.isclose(count * risk, 1):
+            warn(
+                f"There are too few scenarios (effectively {count:.0f}) to say anything about the "
+                f"level {level:g}, which needs at least {np.ceil(1 / risk):.0f} before one may "
+                "fail. The answer meets the level on this sample only. Check that the samples hold "
+                "one scenario a row, add more, or fit a distribution."
+            )

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from .._arrays import groups
 from .._data import labelled, labels
 from .._data.labels import Labels
 from .._types import Floats
-from .families import Family, Opaque, Parametric, Table, built_in_name, groups
+from .families import Family, Opaque, Parametric, Table, built_in_name
 from .samples import Samples
 from .tails import Tails
 
@@ -27,6 +28,7 @@ class Independent:
     shape: tuple[int, ...]
     tails: Tails
     axes: tuple[Labels, ...]
+    shape_cure = "Give the distribution one entry for each row."
 
     @property
     def mean(self) -> Floats:
@@ -51,6 +53,7 @@ class Gaussian:
     covariance: Floats
     #: SciPy keeps no labels of a mean or a covariance.
     axes: tuple[Labels, ...] = (None,)
+    shape_cure = Independent.shape_cure
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((count, self.mean.size)) @ root(self.covariance)

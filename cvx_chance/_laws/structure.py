@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._arrays import groups
 from .._errors import UnsupportedEventError
 from .._types import Floats, Ints, Mask, Names
 from .base import Law
-from .families import groups
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
 from .joint import Block, Joint
 from .normal import MOST_SIDES, Correlated

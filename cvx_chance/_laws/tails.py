@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._arrays import groups
 from .._types import Floats, Ints, Mask
 from .base import FAINT, as_load
-from .families import Family, Parametric, groups
+from .families import Family, Parametric
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from .._arrays import largest, rows_of
 from .._types import Floats, Ints, Mask
 from .cones import Cones
 
@@ -23,22 +24,6 @@ def balance(
         votes = (row[voting], column[voting], size[voting])
         rows, columns = _least_squares(*votes, b, _row_factors(cones), pinned)
     return rows, columns
-
-
-def largest(keys: Ints, values: Floats, count: int, least: float = 0.0) -> Floats:
-    """The largest of the values that go with each key."""
-    found = np.full(count, least)
-    np.maximum.at(found, keys, values)
-    return found
-
-
-def smallest(keys: Ints, values: Floats, count: int) -> Floats:
-    return -largest(keys, -values, count, -np.inf)
-
-
-def rows_of(matrix: sparse.csr_array) -> Ints:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _faint(row: Ints, column: Ints, size: Floats) -> Mask:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from .._arrays import rows_of, smallest
 from .._types import Floats, Mask
-from .balance import rows_of, smallest
 from .entries import Entries
 from .program import LAST_DIGITS, SUM_ROUNDING, Program
 from .scaling import natural_sizes

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._arrays import rows_of
 from .._types import Floats, Ints
-from .balance import rows_of
-from .program import SUM_ROUNDING, Program
+from .program import SUM_ROUNDING, Program, round_up
 
 _PROPAGATIONS = 6
 
@@ -27,13 +27,15 @@ class Entries:
         return np.flatnonzero(signed & (np.diff(self._matrix.indptr) == 1))
 
     def box(self, program: Program) -> tuple[Floats, Floats]:
-        """The columns' bounds, with those that are written as rows."""
+        """The columns' bounds, with those that are written as rows; whole for integers."""
         lower, upper, rows = program.lower.copy(), program.upper.copy(), self.singletons
         at = self._matrix.indptr[rows]
         column, entry = self._matrix.indices[at], self._matrix.data[at]
         limit, equal = program.b[rows] / entry, rows < self._cones.zero
         np.minimum.at(upper, column[equal | (entry > 0)], limit[equal | (entry > 0)])
         np.maximum.at(lower, column[equal | (entry < 0)], limit[equal | (entry < 0)])
+        whole = program.integer
+        lower[whole], upper[whole] = round_up(lower[whole]), -round_up(-upper[whole])
         return lower, upper
 
     def implied_box(self, program: Program, cutoff: float = np.inf) -> tuple[Floats, Floats]:
@@ -69,9 +71,7 @@ class Entries:
         """The program with each big-M cut down to what points that cost at most ``cutoff`` need."""
         lower, upper = self.implied_box(program, cutoff)
         # An integer column is measured from the bound that the solver is given.
-        own_lower, own_upper = self.box(program)
-        lower = np.where(program.integer, np.ceil(own_lower - 1e-6), lower)
-        upper = np.where(program.integer, np.floor(own_upper + 1e-6), upper)
+        lower, upper = np.where(program.integer, self.box(program), (lower, upper))
         matrix, count = self._matrix.copy(), program.b.size
         row, column, entry = rows_of(matrix), matrix.indices, matrix.data
         end = np.where(entry > 0, upper[column], lower[column])

@@ -13,11 +13,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from .._arrays import largest, rows_of
 from .._types import Floats
 from . import checks
-from .balance import largest, rows_of
-from .continuous import Continuous
-from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Finding, Program, Reply
+from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply, Solution
+from .routes import Routes
 from .scaling import Scaling, as_written, by_data, by_point
 from .solvers.base import Solver
 
@@ -34,7 +34,7 @@ class Integers:
         self,
         program: Program,
         solvers: Sequence[Solver],
-        relaxed: Continuous,
+        relaxed: Routes,
         helpers: list[Solver],
     ):
         self.solvers, self.relaxed = solvers, relaxed
@@ -42,7 +42,7 @@ class Integers:
         self._matrix = program.A.copy()
         self._matrix.data[program.integer[self._matrix.indices]] = 0.0
         self._matrix.eliminate_zeros()
-        self.fixed = Continuous(replace(program, A=self._matrix), helpers, named=False)
+        self.fixed = Routes(replace(program, A=self._matrix), helpers, named=False)
         self.ordinary = _is_ordinary(program)
 
     def restriction(self, program: Program, x: Floats) -> Program:
@@ -60,53 +60,55 @@ class Integers:
             upper=np.where(program.integer, x, program.upper),
         )
 
-    def solve(self, program: Program, effort: Effort) -> Finding:
+    def solve(self, program: Program, effort: Effort) -> Solution:
         if checks.is_contradictory(program, self.relaxed.entries):
-            return Finding(cp.INFEASIBLE, solver=self.solvers[0].name)
+            return Solution(cp.INFEASIBLE, solver=self.solvers[0].name)
         for solver in self.solvers:
-            finding = _Search(self, solver, program, effort).run()
-            if finding.status != cp.SOLVER_ERROR:
+            solution = _Search(self, solver, program, effort).run()
+            if solution.status != cp.SOLVER_ERROR:
                 break
-        return finding
+        return solution
 
 
 class _Search:
     def __init__(self, owner: Integers, solver: Solver, program: Program, effort: Effort):
         self._owner, self._solver, self._program, self._effort = owner, solver, program, effort
         self._entries = owner.relaxed.entries
-        self._finding, self._value = Finding(cp.SOLVER_ERROR, solver=solver.name), np.inf
+        self._solution, self._value = Solution(cp.SOLVER_ERROR, solver=solver.name), np.inf
         self._relaxation: Floats | None = None
 
-    def run(self) -> Finding:
-        finding, claims = self._finding, []
+    def run(self) -> Solution:
+        solution, claims = self._solution, []
         needed = 1 if self._owner.ordinary else 2
         if needed > 1 or not self._solver.gives_bound:
             relaxed = self._relax()
             if relaxed.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-                return replace(relaxed, solver=finding.solver)
+                return replace(relaxed, solver=solution.solver)
         for index, setup in enumerate(self._setups()):
-            if self._closes(finding.bound):
+            if self._closes(solution.bound):
                 break
             effort = self._effort
             if needed > 1 and not index:  # a second opinion needs its share of the time
                 effort = replace(effort, deadline=time.perf_counter() + effort.seconds / 2)
             claims.append(self._claim(setup, effort))
             closing = [claim for claim in self._standing(claims) if self._closes(claim)]
-            enough = len(closing) >= (needed if finding.admissible else 2)
-            limited = finding.status == cp.USER_LIMIT and index + 1 >= needed
-            if enough or limited or (finding.admissible and not self._solver.gives_bound):
+            enough = len(closing) >= (needed if solution.admissible else 2)
+            limited = solution.status == cp.USER_LIMIT and index + 1 >= needed
+            if enough or limited or (solution.admissible and not self._solver.gives_bound):
                 break
-        standing, proved = self._standing(claims), finding.bound == np.inf
+        standing, proved = self._standing(claims), solution.bound == np.inf
         if standing:
-            finding.bound = max(finding.bound, standing[:needed][-1])
-        if finding.bound == np.inf:
+            solution.bound = max(solution.bound, standing[:needed][-1])
+        if solution.bound == np.inf:
             sure = proved or standing[1:2] == [np.inf]
-            return Finding(
-                cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=finding.solver
+            return Solution(
+                cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, solver=solution.solver
             )
-        if finding.admissible and (finding.status != cp.USER_LIMIT or self._closes(finding.bound)):
-            finding.status = cp.OPTIMAL
-        return finding
+        if solution.admissible and (
+            solution.status != cp.USER_LIMIT or self._closes(solution.bound)
+        ):
+            solution.status = cp.OPTIMAL
+        return solution
 
     def _setups(self) -> Iterator[Setup]:
         yield as_written if self._owner.ordinary else by_data
@@ -114,7 +116,7 @@ class _Search:
             yield as_written
         elif self._relaxation is None:
             self._relax()
-        point = self._finding.x if self._finding.admissible else self._relaxation
+        point = self._solution.x if self._solution.admissible else self._relaxation
         if point is not None:
             before = self._owner.relaxed.scaling
             yield lambda node: by_point(node, point - self._centre(), before)
@@ -127,18 +129,18 @@ class _Search:
         return sorted((claim for claim in claims if -np.inf < claim <= most), reverse=True)
 
     def _tolerance(self) -> float:
-        x = self._finding.x if self._finding.admissible else None
+        x = self._solution.x if self._solution.admissible else None
         return 0.0 if x is None else 1.2 * self._effort.tolerance(self._program, x)
 
     def _closes(self, bound: float) -> bool:
         return bound >= self._value - self._tolerance()
 
-    def _relax(self) -> Finding:
+    def _relax(self) -> Solution:
         """Take the relaxation's bound, which is proved, and round its point."""
         program = self._program.relaxed()
         relaxed = self._owner.relaxed.solve(program, self._effort, program.integer)
         self._relaxation = relaxed.x
-        self._finding.bound = np.inf if relaxed.status == cp.INFEASIBLE else relaxed.bound
+        self._solution.bound = np.inf if relaxed.status == cp.INFEASIBLE else relaxed.bound
         if relaxed.x is not None:
             self._offer(relaxed.x, relaxed.bound)
         return relaxed
@@ -164,7 +166,7 @@ class _Search:
                 continue
             bound = max(bound, reply.bound)
             if reply.status == cp.USER_LIMIT:
-                self._finding.status = reply.status
+                self._solution.status = reply.status
             if reply.x is not None:
                 self._offer(reply.x, bound)
             parts = []
@@ -182,7 +184,7 @@ class _Search:
             node = self._entries.tightened(node, self._value + self._tolerance()).about(centre)
         scaling = setup(node)
         reply = scaling.undo(self._solver.solve(scaling.apply(node), scaling.effort(effort), False))
-        self._finding.iterations += reply.iterations
+        self._solution.iterations += reply.iterations
         return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
 
     def _branches(self, node: Program, x: Floats) -> list[Program]:
@@ -203,8 +205,6 @@ class _Search:
         """Round a point; if that breaks it or costs too much, solve for its other columns."""
         program, owner, integer = self._program, self._owner, self._program.integer
         lower, upper = self._entries.box(program)
-        lower = np.where(integer, np.ceil(lower - 1e-6), lower)
-        upper = np.where(integer, np.floor(upper + 1e-6), upper)
         tried: list[Floats] = []
         for rounding in (np.round, np.ceil, np.floor):
             point = np.clip(np.where(integer, rounding(x) + 0.0, x), lower, upper)
@@ -212,7 +212,7 @@ class _Search:
                 continue
             if owner.ordinary and not tried:
                 self._keep(point)
-            if self._closes(bound) or (self._finding.admissible and (tried or self._effort.spent)):
+            if self._closes(bound) or (self._solution.admissible and (tried or self._effort.spent)):
                 return
             tried.append(point)
             found = owner.fixed.solve(
@@ -221,13 +221,13 @@ class _Search:
             self._keep(found.x if found.x is not None and found.admissible else point)
 
     def _keep(self, x: Floats) -> None:
-        program, finding = self._program, self._finding
+        program, solution = self._program, self._solution
         value = program.objective(x)
         cut = program.at_least - program.cuts @ x > 1e-6 * (1 + abs(program.cuts) @ abs(x))
         if value < self._value and not cut.any():
             limits = replace(program, b=program.b - program.margin)
             if checks.admits(limits, self._entries, x, program.integer):
-                finding.x, finding.admissible, self._value = x, True, value
+                solution.x, solution.admissible, self._value = x, True, value
 
 
 def _is_ordinary(program: Program) -> bool:

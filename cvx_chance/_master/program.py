@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,11 @@ from .cones import Cones
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
 #: What the sum of a few doubles, and of many, can be trusted to, as a share of its terms.
 LAST_DIGITS, SUM_ROUNDING = 1e-15, 1e-13
+_NEARLY_WHOLE = 1e-6  # a bound this close to a whole number is that number, as it is to solvers
+
+
+def round_up(values: Floats) -> Floats:
+    return np.ceil(values - _NEARLY_WHOLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +180,7 @@ class Reply:
 
 
 @dataclass
-class Finding:
+class Solution:
     """What is known of a program once the solvers' replies have been checked, in its own units."""
 
     status: str
@@ -186,3 +192,22 @@ class Finding:
     duals: tuple[Floats, Floats] | None = None
     iterations: int = 0
     solver: str = ""
+
+    # The master adds the rest.
+    value: float = np.nan
+    #: The size of those of the objective's terms that limit how well it is known.
+    magnitude: float = 0.0
+    #: The bound with every cut moved out by its integration error.
+    widened_bound: float = -np.inf
+    #: The cost of a unit of margin on each linked value.
+    link_multipliers: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Links:
+    """Ties the user's model to the pool: the links' values are ``offset + unit * v[columns]``."""
+
+    links: list[Any]
+    columns: Ints
+    offset: Floats
+    unit: Floats

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._arrays import largest, only, rows_of
 from .._types import Floats, Mask
-from .balance import balance, largest, rows_of
+from .balance import balance
 from .entries import Entries
 from .program import Program
 
@@ -30,7 +31,7 @@ def without_round_off(program: Program) -> tuple[Program, sparse.csr_array]:
         return largest(column[shared], entries[shared], costs.size)
 
     # A column that the other rows let run so far that the entry would count is taken at its word.
-    plain = replace(program, A=_only(program.A, size >= _MOST), b=_spared(program, size < _MOST))
+    plain = replace(program, A=only(program.A, size >= _MOST), b=_spared(program, size < _MOST))
     ends = abs(np.array(Entries(plain).implied_box(plain)))
     reach = np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
     unit = min(costs.max(), 1.0)
@@ -45,13 +46,13 @@ def without_round_off(program: Program) -> tuple[Program, sparse.csr_array]:
     lost = small & (shares.max(axis=0) < _SHARE)
     # Units can hide either share, and then the balanced matrix decides.
     if (unsure := small & ~lost & (shares.min(axis=0) < _SHARE)).any():
-        kept = _only(sizes, ~lost & ~unsure)
+        kept = only(sizes, ~lost & ~unsure)
         rows, columns = balance(kept, program.finite_b, program.cones, program.pooled)
         scaled = size * 2.0 ** (rows[row] + columns[column])
         tops = np.minimum(largest(row, scaled, rows.size)[row], in_column(scaled)[column])
         lost |= unsure & (scaled < _SHARE * tops)
-    cleaned = replace(program, A=_only(program.A, ~lost), c=program.c * ~lost_costs)
-    return replace(cleaned, b=_spared(program, lost)), _only(sizes, lost)
+    cleaned = replace(program, A=only(program.A, ~lost), c=program.c * ~lost_costs)
+    return replace(cleaned, b=_spared(program, lost)), only(sizes, lost)
 
 
 def _spared(program: Program, lost: Mask) -> Floats:
@@ -61,10 +62,3 @@ def _spared(program: Program, lost: Mask) -> Floats:
     # A constant in `matrix @ (x - shift)` is made of the same entries.
     carried = abs(b) < np.bincount(row, abs(program.A.data) * lost, b.size) / _MOST
     return np.where((emptied | carried) & (abs(b) < _MOST), 0.0, b)
-
-
-def _only(matrix: sparse.csr_array, kept: Mask) -> sparse.csr_array:
-    part = matrix.copy()
-    part.data[~kept] = 0.0
-    part.eliminate_zeros()
-    return part

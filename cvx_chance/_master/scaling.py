@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._arrays import largest, rows_of, smallest
 from .._types import Floats
-from .balance import balance, largest, rows_of, smallest
+from .balance import balance
 from .cones import Cones
 from .program import Effort, Program, Reply
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Names
-from .random import Random
+from .random import Random, entry_names_of
 
 
 def row_labels(matrix: sparse.csr_array, randoms: Sequence[Random]) -> tuple[str, ...]:
     """A row has a label if all its labelled draws have the same one. Others have their number."""
-    own = [random._entry_names for random in randoms]
+    own = [entry_names_of(random) for random in randoms]
     found = [""] * matrix.shape[0]
     if any(own):
         entries = [

@@ -9,7 +9,7 @@ from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
 from .._types import Floats, Mask
 from .graph import Evaluator
 from .names import row_labels
-from .random import Random, randoms_in
+from .random import Random
 from .rows import Limit, measure
 from .split import Splitter
 
@@ -17,13 +17,13 @@ from .split import Splitter
 class Outcomes:
     """Inequalities at the variables' current values."""
 
-    def __init__(self, inequalities: Sequence[cp.Constraint]):
-        splitter, self._randoms = Splitter(at_point=True), randoms_in(*inequalities)
+    def __init__(self, inequalities: Sequence[cp.Constraint], randoms: Sequence[Random]):
+        splitter, self._randoms = Splitter(at_point=True), randoms
         self._matrix = splitter.matrix([row.expr for row in inequalities], self._randoms)
         self.labels = row_labels(self._matrix, self._randoms)
-        measured = measure([Limit.of(row, splitter) for row in inequalities], Evaluator())
-        assert measured is not None
-        self._values, sizes = measured
+        self._values, sizes = measure(
+            [Limit.of(row, splitter) for row in inequalities], Evaluator()
+        )
         self._sizes = np.where(np.isfinite(sizes), sizes, 0.0)
 
     def __call__(self, draws: Mapping[Random, Floats]) -> Mask:

@@ -7,27 +7,14 @@ from typing import Any, NoReturn
 import cvxpy as cp
 import numpy as np
 
-from .. import _cvxpy
 from .._errors import UnsupportedEventError, warn
-from .._laws.base import Accuracy
-from .._laws.joint import Estimate
-from .._laws.structure import joint_law
 from .._types import Floats, Mask
-from .coefficients import ConeRows
-from .graph import Evaluator, leaves, of_kind, substitute
-from .names import row_labels, row_names
-from .outcomes import Outcomes
+from .graph import leaves, of_kind, substitute
 from .random import Random
-from .rows import Limit, Rows
-from .split import Splitter
-from .values import check_values, checked_level, same_values, snapshot
+from .reading import Reading
+from .values import check_values, checked_level
 
 _HINT = '[solve with method="chance"]'
-
-
-def _reading_accuracy() -> Accuracy:
-    """How a probability is integrated outside a solve."""
-    return Accuracy(0.005, np.random.default_rng(0))
 
 
 def prob(*inequalities: cp.Constraint) -> "Probability":
@@ -44,7 +31,7 @@ def prob(*inequalities: cp.Constraint) -> "Probability":
     if not inequalities:
         raise TypeError("prob needs at least one inequality, as in prob(A @ x >= demand).")
     event = Probability([_as_inequality(inequality) for inequality in inequalities])
-    if any(isinstance(leaf, Probability) for leaf in event._leaves()):
+    if any(isinstance(leaf, Probability) for leaf in reading_of(event).leaves):
         raise UnsupportedEventError("One prob(...) cannot stand inside another; list the rows.")
     if not event.randoms:
         warn(
@@ -72,11 +59,25 @@ def _as_inequality(given: Any) -> cp.Constraint:
     return given
 
 
+def reading_of(event: "Probability") -> Reading:
+    if event._reading is None:
+        event._reading = Reading(event.inequalities)
+    return event._reading
+
+
+def level_of(constraint: "ChanceConstraint") -> float:
+    """The level as a number, at the Parameters' current values."""
+    if not isinstance(constraint.level, cp.Expression):
+        return constraint.level
+    check_values(constraint.level.parameters())
+    return checked_level(np.asarray(constraint.level.value).item())
+
+
 def contents(problem: cp.Problem) -> tuple[list[cp.Variable], list[cp.Parameter]]:
     """A problem's variables and ordinary Parameters, with those of its events and levels."""
     found, levels = [], [c.level for c in problem.constraints if isinstance(c, ChanceConstraint)]
     for leaf in leaves([problem, *levels]):
-        found += leaf._leaves() if isinstance(leaf, Probability) else [leaf]
+        found += reading_of(leaf).leaves if isinstance(leaf, Probability) else [leaf]
     parameters = [p for p in of_kind(cp.Parameter, found) if not isinstance(p, Random)]
     return of_kind(cp.Variable, found), parameters
 
@@ -91,37 +92,35 @@ class Probability(cp.Expression):
     def __init__(self, inequalities: Sequence[cp.Constraint]):
         self.inequalities = tuple(inequalities)
         self.args: list[cp.Expression] = []
-        self._cached_leaves: list[Any] | None = None
-        self._reading: tuple[list[Limit], list[cp.Parameter]] | None = None
-        self._cached_rows: tuple[list[Floats], Rows] | None = None
-        self._cached_estimate: tuple[Rows, Floats, Estimate] | None = None
+        self._reading: Reading | None = None
         super().__init__()
 
     @property
     def value(self) -> float | None:
         """The probability at the variables' current values; None while one has no value."""
-        estimate = self._estimate()
+        estimate = reading_of(self).estimate()
         return None if estimate is None else estimate.chance
 
     def at(self, y: Any) -> float:
         """The probability if the rows had the values y: for ``A @ x >= b``, those of ``A @ x``."""
-        rows = self._rows()
-        y = np.asarray(y, dtype=float)
-        if isinstance(rows, ConeRows) or y.shape != rows.joint.side.shape:
+        reading, y = reading_of(self), np.asarray(y, dtype=float)
+        count = sum(inequality.size for inequality in self.inequalities)
+        values = reading.rows().from_row_values(y)
+        if values is None or y.shape != (count,):
             raise ValueError(
-                f"at takes one value for each of the {rows.joint.side.size} rows, and no row may "
-                "have random coefficients."
+                f"at takes one value for each of the {count} rows, and no row may have random "
+                "coefficients."
             )
-        return rows.estimate(y, _reading_accuracy()).chance
+        return reading.estimate_at(values).chance
 
     @property
     def randoms(self) -> list[Random]:
         """The `Random` objects in the inequalities."""
-        return of_kind(Random, self._leaves())
+        return list(reading_of(self).randoms)
 
     def rows_hold(self, draws: Mapping[Random, Floats]) -> Mask:
         """For each given draw and each row, whether the row holds at the current values."""
-        return self._outcomes()(draws)
+        return reading_of(self).outcomes()(draws)
 
     def at_mean(self) -> list[cp.Constraint]:
         """The inequalities as ordinary constraints, with each `Random` at its mean."""
@@ -133,11 +132,13 @@ class Probability(cp.Expression):
 
     def each_row(self, level: float) -> list[cp.Constraint]:
         """Ordinary constraints that make each row, taken alone, meet the level."""
-        return self._rows().each_at(checked_level(level))
+        return reading_of(self).rows().each_at(checked_level(level))
 
     def bonferroni(self, level: float) -> list[cp.Constraint]:
         """Ordinary constraints that meet the level safely, by sharing its risk equally."""
-        return self.each_row(1 - (1 - checked_level(level)) / max(self._rows().random_rows(), 1))
+        return self.each_row(
+            1 - (1 - checked_level(level)) / max(reading_of(self).rows().random_rows, 1)
+        )
 
     def __ge__(self, level: Any) -> "ChanceConstraint":
         return ChanceConstraint(self, level)
@@ -155,71 +156,9 @@ class Probability(cp.Expression):
 
     __hash__ = cp.Expression.__hash__
 
-    def _leaves(self) -> list[Any]:
-        if self._cached_leaves is None:
-            self._cached_leaves = leaves(self.inequalities)
-        return self._cached_leaves
-
-    def _rows(self, splitter: Splitter | None = None) -> Rows:
-        """The rows and their law at the Parameters' current values."""
-        splitter = splitter or Splitter()
-        expressions = [inequality.expr for inequality in self.inequalities]
-        if self._reading is None:
-            factors = (p for e in expressions for p in splitter.dependence(e).factors.values())
-            limits = [Limit.of(inequality, splitter) for inequality in self.inequalities]
-            self._reading = limits, of_kind(cp.Parameter, factors)
-        limits, parameters = self._reading
-        check_values(parameters)
-        given = snapshot(parameters)
-        if not (self._cached_rows and same_values(given, self._cached_rows[0])):
-            matrix, randoms = splitter.matrix(expressions, self.randoms), self.randoms
-            if any(splitter.dependence(expression).bilinear for expression in expressions):
-                rows: Rows = ConeRows(limits, expressions, randoms, splitter)
-            else:
-                sources, names = (
-                    [r._source for r in randoms],
-                    row_names(row_labels(matrix, randoms)),
-                )
-                rows = Rows(limits, joint_law(matrix, sources, names))
-            self._cached_rows = given, rows
-        return self._cached_rows[1]
-
-    def _outcomes(self) -> Outcomes:
-        if unset := self._unset():
-            raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
-        return Outcomes(self.inequalities)
-
-    def _unset(self) -> list[str]:
-        """The names of the variables and Parameters that have no value."""
-        every = self.variables() + self.parameters()
-        return [leaf.name() for leaf in every if not _cvxpy.has_value(leaf)]
-
-    def _current(self, evaluate: Evaluator | None = None) -> tuple[Rows, Floats] | None:
-        if self._unset():
-            return None
-        rows = self._rows()
-        values = rows.values(evaluate or Evaluator())
-        return None if values is None else (rows, values)
-
-    def _estimate(self) -> Estimate | None:
-        current = self._current()
-        if current is None:
-            return None
-        (rows, values), cached = current, self._cached_estimate
-        if not (cached and cached[0] is rows and np.array_equal(cached[1], values)):
-            estimate = rows.estimate(values, _reading_accuracy())
-            cached = self._cached_estimate = rows, values, estimate
-        return cached[2]
-
-    def _remember(self, estimate: Estimate, evaluate: Evaluator) -> None:
-        """Keep an estimate made elsewhere as that of the current point."""
-        current = self._current(evaluate)
-        self._cached_estimate = None if current is None else (*current, estimate)
-
     def __getstate__(self) -> dict[str, Any]:
-        # Caches are keyed by CVXPY ids, which a copy renews.
-        caches = ("_cached_leaves", "_reading", "_cached_rows", "_cached_estimate")
-        return vars(self) | dict.fromkeys(caches)
+        # What was read is keyed by CVXPY ids, which a copy renews.
+        return vars(self) | {"_reading": None}
 
     # What CVXPY asks of an expression.
 
@@ -241,20 +180,15 @@ class Probability(cp.Expression):
     def _formula(self) -> str:
         return f"prob({', '.join(str(inequality) for inequality in self.inequalities)})"
 
-    def _title(self) -> str:
-        """The names of the draws, which are shorter than the formula."""
-        names = dict.fromkeys(random.name() for random in self.randoms)
-        return ", ".join(names) or "certain rows"
-
     def __repr__(self) -> str:
         return self._formula()
 
     def variables(self) -> list[cp.Variable]:
-        return of_kind(cp.Variable, self._leaves())
+        return list(reading_of(self).variables)
 
     def parameters(self) -> list[cp.Parameter]:
         """The ordinary Parameters. Listing a `Random` would make CVXPY ask for its value."""
-        return [p for p in of_kind(cp.Parameter, self._leaves()) if not isinstance(p, Random)]
+        return list(reading_of(self).parameters)
 
     def copy(self, args: Any = None, id_objects: Any = None) -> "Probability":
         return self
@@ -303,12 +237,6 @@ class ChanceConstraint(cp.Constraint):
             raise TypeError("The level cannot be random; use a number or a cp.Parameter.")
         self._level = level
 
-    def _level_value(self) -> float:
-        if not isinstance(self._level, cp.Expression):
-            return self._level
-        check_values(self._level.parameters())
-        return checked_level(np.asarray(self._level.value).item())
-
     @property
     def probability(self) -> float | None:
         """The probability of the event at the variables' current values."""
@@ -317,28 +245,26 @@ class ChanceConstraint(cp.Constraint):
     @property
     def probability_error(self) -> float | None:
         """Its integration error, at three standard errors; zero where it is exact."""
-        estimate = self.event._estimate()
+        estimate = reading_of(self.event).estimate()
         return None if estimate is None else estimate.error
 
     @property
     def row_risks(self) -> Floats | None:
         """Each row's own chance of failing: inequality by inequality, column by column."""
-        current = self.event._current()
-        return None if current is None else current[0].risks(current[1])
+        reading = reading_of(self.event)
+        values = reading.values()
+        return None if values is None else reading.rows().risks(values)
 
     @property
     def row_labels(self) -> tuple[str, ...]:
         """In the same order, each row's label from the data, or its number if it has none."""
-        randoms = self.event.randoms
-        return row_labels(
-            Splitter().matrix([i.expr for i in self.event.inequalities], randoms), randoms
-        )
+        return reading_of(self.event).labels()
 
     @property
     def residual(self) -> float | None:
         """How far the probability is below the level."""
         probability = self.probability
-        return None if probability is None else max(self._level_value() - probability, 0.0)
+        return None if probability is None else max(level_of(self) - probability, 0.0)
 
     def name(self) -> str:
         return f"{self!r} {_HINT}"

@@ -7,10 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from .._data import labelled, labels
-from .._laws.samples import Samples, read_samples
+from .._laws.samples import read_samples
 from .._laws.sources import Source, read_distribution
 from .._types import Floats
-from .graph import leaves, of_kind
 
 
 class Random(cp.Parameter):
@@ -139,9 +138,7 @@ class Random(cp.Parameter):
         try:
             np.broadcast_shapes(self.shape, shape)
         except ValueError:
-            cure = "Give the distribution one entry for each row."
-            if isinstance(self._source, Samples):
-                cure = "Samples hold one scenario a row: if yours are transposed, pass samples.T."
+            cure = self._source.shape_cure
             raise ValueError(
                 f"{self.name()} has shape {self.shape}, which cannot broadcast with shape "
                 f"{shape}. {cure}"
@@ -149,6 +146,16 @@ class Random(cp.Parameter):
         return super().__add__(other)
 
 
-def randoms_in(*items: Any) -> list[Random]:
-    """The distinct `Random` leaves of expressions or constraints, in order of appearance."""
-    return of_kind(Random, leaves(items))
+def source_of(random: Random) -> Source:
+    return random._source
+
+
+def entry_names_of(random: Random) -> list[str] | None:
+    """The label of each entry, column by column, if the data had any."""
+    return random._entry_names
+
+
+def columns_of(random: Random) -> labels.Labels:
+    """The columns of the frame that the draws came from, or the name of the Series."""
+    axes = random._source.axes
+    return (random._series,) if random._series is not None else axes[0] if len(axes) == 1 else None

@@ -1,17 +1,20 @@
-"""An event read as rows, ``random part <= value``, with their joint law."""
+"""An event read as rows, ``random part <= value``."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import Accuracy, Law
+from .._laws.base import Accuracy
 from .._laws.joint import Estimate, Joint
 from .._types import Floats
 from .graph import Evaluator
 from .split import Splitter
+
+_LEAST_LOAD = 1e-12  # at less, SciPy's quantiles no longer tell a row's spread
+_LEAST_SPREAD = 1e-5  # of a row's value: a solver could not resolve a smaller move
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +29,10 @@ class Limit:
     def of(cls, inequality: cp.Constraint, splitter: Splitter) -> "Limit":
         return cls(inequality.shape, *map(splitter.fixed, inequality.args))
 
-    def at_least(self, y: cp.Expression) -> cp.Constraint:
-        """The constraint ``y <= value``."""
-        constraint = (y if self.low is None else y + self.low) <= (
-            0 if self.high is None else self.high
-        )
+    def constraint(self, y: cp.Expression) -> cp.Constraint:
+        """``y <= value``."""
+        low = y if self.low is None else y + self.low
+        constraint = low <= (0 if self.high is None else self.high)
         if not constraint.is_dcp():
             raise NotConvexError(
                 f"The row {self.low or 0} <= {self.high or 0} (shown without its random part) is "
@@ -40,13 +42,11 @@ class Limit:
         return constraint
 
 
-def measure(limits: Sequence[Limit], evaluate: Evaluator) -> tuple[Floats, Floats] | None:
-    """Each row's value and the size of its terms, or None while something has no value."""
+def measure(limits: Sequence[Limit], evaluate: Evaluator) -> tuple[Floats, Floats]:
+    """Each row's value and the size of its terms, once every variable has a value."""
     values, sizes = [], []
     for limit in limits:
         low, high = (0.0 if side is None else evaluate(side) for side in (limit.low, limit.high))
-        if low is None or high is None:
-            return None
         values.append(np.broadcast_to(high - low, limit.shape).ravel("F"))
         sizes.append(np.broadcast_to(abs(high) + abs(low), limit.shape).ravel("F"))
     return np.concatenate(values, dtype=float), np.concatenate(sizes, dtype=float)
@@ -59,57 +59,79 @@ def by_inequality(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Flo
 
 
 class Rows:
-    """The rows of an event whose random part does not involve the variables."""
+    """What can be said of an event's rows without solving."""
 
+    #: The fixed part of each inequality.
+    limits: Sequence[Limit]
+    #: How many rows are random.
+    random_rows: int
     #: Under this level the rows cannot be solved.
     least_level = 0.0
+    #: What must be unchanged for one solve's cuts to guide the next.
+    structure: Hashable = None
 
-    def __init__(self, limits: Sequence[Limit], joint: Joint):
-        self._limits, self.joint = limits, joint
+    def values(self, evaluate: Evaluator) -> Floats:
+        """Everything about the current point that its probability depends on."""
+        raise NotImplementedError
 
-    def limits(self, level: float) -> Sequence[Limit]:
-        """The fixed parts that a solve at this level must keep above the law's sides."""
-        return self._limits
+    def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
+        raise NotImplementedError
 
-    def random_rows(self) -> int:
-        spans = [
-            span for law, span in zip(self.joint.laws, self.joint.spans, strict=True) if law.parts
-        ]
-        counts = np.bincount(self.joint.side)
-        return int(sum(counts[span].sum() for span in spans))
+    def risks(self, values: Floats) -> Floats:
+        """Each row's own chance of failing."""
+        raise NotImplementedError
 
     def each_at(self, level: float) -> list[cp.Constraint]:
         """Ordinary constraints that make each row, alone, meet the level."""
-        floors = self.joint.rows(np.concatenate([law.floors(level) for law in self.joint.laws]))
-        limits = self.limits(level)
-        parts = by_inequality(floors, [limit.shape for limit in limits])
-        return [limit.at_least(cp.Constant(y)) for limit, y in zip(limits, parts, strict=True)]
-
-    def level_rates(self, level: float) -> Floats | float:
-        """How fast each row's value falls as the level rises, at the current point."""
-        return 0.0
+        raise NotImplementedError
 
     def spreads(self, level: float) -> Floats:
         """For each row, a rise that matters to its risk; zero for a certain row."""
-        spreads = []
-        for law in self.joint.laws:
-            load = max(min(-np.log(level), 0.7) / max(law.parts, 1), 1e-12)
-            near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
-            spread = np.fmax(far - near, 1e-5 * abs(far))
-            spreads.append(
-                np.where((spread > 0) & (spread < np.inf), spread, 1.0) * (law.parts > 0)
-            )
-        return self.joint.unit * np.concatenate(spreads)[self.joint.side]
+        raise NotImplementedError
 
-    def values(self, evaluate: Evaluator) -> Floats | None:
-        """Everything about the current point that its probability depends on."""
-        measured = measure(self._limits, evaluate)
-        return None if measured is None else self.joint.forgiving(*measured)
+    def from_row_values(self, y: Floats) -> Floats | None:
+        """The `values` if the rows had the values y; None if those do not settle them."""
+        return None
 
-    def estimate(
-        self, values: Floats, accuracy: Accuracy, laws: Sequence[Law] | None = None
-    ) -> Estimate:
-        return self.joint.estimate(values, accuracy, laws)
+    def warn_about(self, level: float) -> None:
+        """Warn if the level says less than it seems to."""
+
+
+class RandomLimits(Rows):
+    """Rows whose random part does not involve the variables, with their joint law."""
+
+    def __init__(self, limits: Sequence[Limit], joint: Joint):
+        self.limits, self.joint = limits, joint
+        law = joint.law
+        self.random_rows = int(law.per_side([own.parts > 0 for own in law.laws])[joint.side].sum())
+        self.structure = tuple((type(own), own.size) for own in law.laws)
+
+    def values(self, evaluate: Evaluator) -> Floats:
+        return self.joint.forgiving(*measure(self.limits, evaluate))
+
+    def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
+        return Estimate.of(self.joint.law, self.joint.sides(values), accuracy)
 
     def risks(self, values: Floats) -> Floats:
         return self.joint.row_risks(values)
+
+    def each_at(self, level: float) -> list[cp.Constraint]:
+        floors = self.joint.rows(self.joint.law.floors(level))
+        parts = by_inequality(floors, [limit.shape for limit in self.limits])
+        return [own.constraint(cp.Constant(y)) for own, y in zip(self.limits, parts, strict=True)]
+
+    def spreads(self, level: float) -> Floats:
+        spreads = []
+        for law in self.joint.law.laws:
+            load = max(min(-np.log(level), 0.7) / max(law.parts, 1), _LEAST_LOAD)
+            near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
+            spread = np.fmax(far - near, _LEAST_SPREAD * abs(far))
+            known = (spread > 0) & (spread < np.inf)
+            spreads.append(np.where(known, spread, 1.0) * (law.parts > 0))
+        return self.joint.unit * np.concatenate(spreads)[self.joint.side]
+
+    def from_row_values(self, y: Floats) -> Floats:
+        return y
+
+    def warn_about(self, level: float) -> None:
+        self.joint.law.warn_about(level)

@@ -16,13 +16,14 @@ from scipy.special import expit, logit
 from .. import _cvxpy
 from .._errors import NotConvexError
 from .._laws.joint import Estimate
-from .._model.probability import Probability, contents
+from .._model.graph import Evaluator
+from .._model.probability import Probability, contents, reading_of
 from .._model.rows import by_inequality
 from .._result import Result, Round
 from . import stops
 from .instance import Memory
 from .options import Options, generator
-from .outcome import Outcome, run
+from .run import Outcome, probabilities, run
 from .stops import Stop
 
 _LEAST_RISK = 1e-9
@@ -52,9 +53,10 @@ class _Search:
     def __init__(self, problem: cp.Problem, options: Options, memory: Memory):
         self._problem, self._options, self._memory = problem, options, memory
         self._event: Probability = problem.objective.expr
+        self._reading = reading_of(self._event)
         self._began, self._rng = time.perf_counter(), generator(options.rng)
         self._deadline = options.deadline(self._began)
-        self._gap, self._slack = options.gap or 1e-6, cp.Variable()
+        self._gap, self._slack = options.gap_for(integrated=False), cp.Variable()
         self._best: Outcome | None = None
         self._estimate = Estimate(np.inf, 0.0)
         self._low, self._high = 0.0, 1.0
@@ -96,7 +98,7 @@ class _Search:
             return stops.with_point(stops.CLOSED, False, [self._estimate.relative_error], risk_tol)
         if self._high <= _FAINT_LEVELS[-1]:
             return stops.CLOSED if self._estimate.load == np.inf else _TOO_FAINT
-        if self._high <= self._event._rows().least_level:
+        if self._high <= self._reading.rows().least_level:
             return _UNDER_HALF
         if reach > _MOST_REACH:
             return Stop(cp.OPTIMAL_INACCURATE, "The search for the best level stalled.")
@@ -110,7 +112,7 @@ class _Search:
             level = float(expit((logit(low) + logit(high)) / 2))
         else:
             level = min(low + step, high if high < self._high else (low + high) / 2)
-        return max(level, self._event._rows().least_level)
+        return max(level, self._reading.rows().least_level)
 
     def _first_trial(self) -> Outcome:
         """Concavity matters only above the best level, so a refusal lower down is not final."""
@@ -135,13 +137,15 @@ class _Search:
             return self._finish(rest, Stop(rest.result.status, rest.result.message))
         self._high = 0.0
         idle = {v.id: v.project(np.zeros(v.shape)) for v in self._event.variables()}
-        self._best = replace(rest, result=replace(rest.result, _point=idle | rest.result._point))
+        self._best = replace(rest, point=idle | rest.point)
         return self._finish(self._best, stops.CLOSED)
 
     def _try(self, level: float) -> Outcome:
         """Find the greatest slack at this level, and narrow the bounds by it."""
         slack, event = self._slack, self._event
-        spreads = by_inequality(event._rows().spreads(level), [i.shape for i in event.inequalities])
+        spreads = by_inequality(
+            self._reading.rows().spreads(level), [i.shape for i in event.inequalities]
+        )
         rows = []
         for inequality, own in zip(event.inequalities, spreads, strict=True):
             low, high = inequality.args
@@ -186,13 +190,11 @@ class _Search:
         return outcome
 
     def _offer(self, outcome: Outcome) -> None:
-        if not outcome.result._point:
+        if not outcome.point:
             return
-        _cvxpy.assign(contents(self._problem)[0], outcome.result._point)
-        current = self._event._current()
-        assert current is not None
-        accuracy = self._options.accuracy(self._rng, share=0.5)
-        estimate = current[0].estimate(current[1], accuracy)
+        _cvxpy.assign(contents(self._problem)[0], outcome.point)
+        rows, accuracy = self._reading.rows(), self._options.accuracy(self._rng, share=0.5)
+        estimate = rows.estimate(rows.values(Evaluator()), accuracy)
         low = max(estimate.chance - estimate.error, 0.0)
         if self._best is None or (low, -estimate.load) > (self._low, -self._estimate.load):
             self._best, self._estimate, self._low = outcome, estimate, low
@@ -240,7 +242,7 @@ class _Search:
             integration_gap=gaps["integration_gap"],
             history=tuple(self._history),
             message=stop.reason,
-            probabilities=tuple((event._title(), each.chance) for event, each in estimates),
+            probabilities=probabilities(estimates),
             seconds=time.perf_counter() - self._began,
         )
-        return Outcome(result, {}, estimates)
+        return Outcome(result, outcome.point, {}, estimates)

@@ -1,61 +1,51 @@
-"""Feasible points from a master's point that is not one."""
+"""The search for a feasible point, from a master's point that is not one."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._master.master import Answer
+from .._arrays import join
+from .._master.program import Solution
 from .._types import Floats, Ints
-from .instance import Instance, Trial
-from .margins import Margins
+from .instance import Iterate
+from .search import Search
+
+_LEAST_DEPTH = 1e-8  # spreads: a solver would not notice a smaller margin
 
 
-def seek_feasible(
-    instance: Instance,
-    margins: Margins,
-    trial: Trial,
-    solve: Callable[..., Answer],
-    tries: int,
-    any_will_do: bool,
-) -> Iterator[Trial]:
+def feasible_points(
+    search: Search, iterate: Iterate, solve: Callable[..., Solution], tries: int
+) -> Iterator[Iterate]:
     """Yield points until one is feasible: the cheapest cover, then masters with margins.
 
     While any point will do, one that shares the risk equally is tried in between.
     """
-    for balanced in (False, True):
-        cover = _cover(instance, trial, balanced)
-        answer = None if cover is None else solve(margins.at(0.0), cover=cover)
-        if answer is not None and answer.x is not None:
-            yield (found := instance.examine(answer))
+    margins = search.margins
+    for evenly in (False, True)[: 1 + (search.bounds.incumbent is None)]:
+        cover = _cover(iterate, evenly)
+        solution = None if cover is None else solve(margins.at(0.0), cover=cover)
+        if solution is not None and solution.x is not None:
+            yield (found := search.instance.evaluate(solution))
             if found.feasible:
                 return
-        if not any_will_do:
-            break
     # Capacities can make that point impossible to cover, while others nearby are not.
-    pairs = zip(trial.loads, instance.events, strict=True)
-    excess = max((load / event.budget.total for load, event in pairs), default=1.0)
-    depth = max(2 * np.log(np.clip(excess, 1.0, 10.0)), margins.depth, 1e-8)
-    shallow, deep = 0.0, np.inf
+    excess = np.clip(max(iterate.budgets_used, default=1.0), 1.0, 10.0)
+    shallow, depth, deep = 0.0, max(2 * np.log(excess), margins.depth, _LEAST_DEPTH), np.inf
     for _ in range(tries):
-        answer = solve(margins.at(depth))
-        if answer.x is None:
+        solution = solve(margins.at(depth))
+        if solution.x is None:
             deep = depth
         else:
-            yield (found := instance.examine(answer))
+            yield (found := search.instance.evaluate(solution))
             if found.feasible:
                 return
             shallow = depth
         depth = min(8 * depth, (shallow + deep) / 2)
 
 
-def _cover(instance: Instance, trial: Trial, balanced: bool) -> tuple[Ints, Floats] | None:
-    """Lower bounds that hold every smooth side at or above a point that meets its level."""
-    columns, lowest = [], []
-    for event, y in zip(instance.events, trial.sides, strict=True):
-        z = event.inner_point(event.finite(y, trial.answer.v), balanced)
-        if z is None:
-            return None
-        smooth = event.smooth
-        columns.append(event.columns[smooth])
-        lowest.append((z - event.shift)[smooth] / event.spread[smooth])
-    return (np.concatenate(columns), np.concatenate(lowest)) if columns else None
+def _cover(iterate: Iterate, evenly: bool) -> tuple[Ints, Floats] | None:
+    covers = [each.cover(evaluation, evenly) for each, evaluation in iterate.evaluations]
+    found = [cover for cover in covers if cover is not None]
+    if not found or len(found) < len(covers):
+        return None
+    return join([cover[0] for cover in found]).astype(np.intp), join([cover[1] for cover in found])

@@ -10,9 +10,11 @@ import numpy as np
 
 from .._laws.base import Accuracy
 from .._master.solvers.choice import Choice, checked_solver
-from .._result import Round
+from .._result import Round, print_round
 from .stops import Stop, at_limit
 
+#: The gap, and the gap where a probability is integrated, whose error would dwarf a smaller one.
+DEFAULT_GAP, _INTEGRATED_GAP = 1e-6, 1e-4
 _MOST_ROUNDS = 2000
 _INTEGRATIONS = 10  # at least so many must fit in the time limit
 _COMPILER_KEYWORDS = {"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"}
@@ -60,8 +62,6 @@ class Options:
         return Choice(self.solver, self.for_solver, self.warm_start, self.solver_verbose)
 
     def __post_init__(self) -> None:
-        if self.cuts not in ("auto", "ray"):
-            raise ValueError(f"cuts must be 'auto' or 'ray', not {self.cuts!r}.")
         if self.gap is not None:
             check_number("gap", self.gap, Real, 0, np.inf)
         check_number("risk_tol", self.risk_tol, Real, 0, 1)
@@ -71,12 +71,10 @@ class Options:
             check_number("time_limit", self.time_limit, Real, 0, np.inf)
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function that takes one round's record.")
-        if self.assume_convex and self.cuts != "ray":
-            raise ValueError(
-                "assume_convex=True needs cuts='ray'. A cut a row needs each row's log F to be "
-                "concave, which a convex feasible set does not ensure."
-            )
         generator(self.rng)
+
+    def gap_for(self, integrated: bool) -> float:
+        return self.gap or (_INTEGRATED_GAP if integrated else DEFAULT_GAP)
 
     def deadline(self, began: float) -> float:
         return began + (np.inf if self.time_limit is None else self.time_limit)
@@ -96,7 +94,7 @@ class Options:
     def report(self, record: Round) -> bool:
         """Show a round to the user; whether to go on."""
         if self.verbose:
-            record._print()
+            print_round(record)
         try:
             if self.callback:
                 self.callback(record)

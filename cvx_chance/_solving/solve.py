@@ -6,18 +6,16 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 
 from .. import _cvxpy
-from .._cuts.mixing import warn_if_few
 from .._errors import UnsupportedEventError, warn
-from .._laws.scenarios import Scenarios
 from .._model.graph import Evaluator, leaves
-from .._model.probability import ChanceConstraint, Probability, contents
+from .._model.probability import ChanceConstraint, Probability, contents, level_of, reading_of
 from .._model.random import Random
 from .._model.values import check_values
-from .._result import Result
+from .._result import Result, completed
 from .best import maximise
 from .instance import Memory
 from .options import Options
-from .outcome import Outcome, run
+from .run import Outcome, run
 
 _MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
 
@@ -68,21 +66,22 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     Result
     """
     settings = Options.read(options)
-    whole = checked_problem(problem, constraints)
+    whole = _checked_problem(problem, constraints)
     memory = _MEMORIES.setdefault(problem, Memory()) if settings.warm_start else Memory()
-    outcome = solve_quietly(whole, settings, memory)
-    result = outcome.result
+    method = maximise if isinstance(whole.objective.expr, Probability) else run
+    outcome = method(whole, settings, memory)
+    result = completed(outcome.result, outcome.point, outcome.relaxation)
     # Warnings come first: one that is turned into an error must leave everything as it was.
-    warn_about_levels(whole)
-    warn_about_status(result)
+    _warn_about_levels(whole)
+    _warn_about_status(outcome)
 
-    _cvxpy.assign(contents(whole)[0], result._point)
+    _cvxpy.assign(contents(whole)[0], outcome.point)
     originals = [*problem.constraints, *constraints]
     _cvxpy.assign_duals(originals, outcome.duals)
     evaluate = Evaluator()
     for event, estimate in outcome.estimates:
-        event._remember(estimate, evaluate)
-    _cvxpy.publish(problem, result, result._point, outcome.duals)
+        reading_of(event).remember(estimate, evaluate)
+    _cvxpy.publish(problem, result, outcome.point, outcome.duals)
     if settings.verbose:
         print(result)
     return result
@@ -93,17 +92,12 @@ def solve_method(problem: cp.Problem, solver: Any = None, **options: Any) -> flo
     return solve(problem, solver=solver, **options).value
 
 
-def solve_quietly(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
-    method = maximise if isinstance(problem.objective.expr, Probability) else run
-    return method(problem, options, memory)
-
-
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"The first argument must be a cp.Problem, not {type(problem).__name__}.")
 
 
-def checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) -> cp.Problem:
+def _checked_problem(problem: cp.Problem, extra: tuple[cp.Constraint, ...] = ()) -> cp.Problem:
     """A new problem with the extra constraints, once nothing in it is misplaced."""
     check_problem(problem)
     for constraint in extra:
@@ -147,23 +141,22 @@ def as_chance(constraint: cp.Constraint) -> cp.Constraint:
     return constraint
 
 
-def warn_about_levels(problem: cp.Problem) -> None:
+def _warn_about_levels(problem: cp.Problem) -> None:
     for constraint in problem.constraints:
         if isinstance(constraint, ChanceConstraint):
-            level = constraint._level_value()
+            level = level_of(constraint)
             if level < 0.5:
                 warn(
                     f"The level {level:g} is the chance of success, not of failure. To fail at "
                     f"most {level:g} of the time, write prob(...) >= {1 - level:g}."
                 )
-            for law in constraint.event._rows().joint.laws:
-                if isinstance(law, Scenarios):
-                    warn_if_few(law, level)
+            reading_of(constraint.event).rows().warn_about(level)
 
 
-def warn_about_status(result: Result) -> None:
+def _warn_about_status(outcome: Outcome) -> None:
+    result = outcome.result
     if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        found = "the point meets the level" if result._point else "no feasible point was found"
+        found = "the point meets the level" if outcome.point else "no feasible point was found"
         warn(
             f"{result.message} The status is {result.status}: the optimum is between "
             f"{result.lower_bound:.8g} and {result.upper_bound:.8g}, and {found}."

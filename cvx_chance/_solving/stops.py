@@ -13,6 +13,8 @@ class Stop:
 
 
 CLOSED = Stop(cp.OPTIMAL)
+#: One run of the loop has done its part in a larger search.
+MOVE_ON = Stop("")
 STALLED = Stop(
     cp.SOLVER_ERROR,
     "The loop stalled: its cuts no longer move the bounds, within the accuracy of the solver. Try "

@@ -13,6 +13,8 @@ from .base import Solver
 from .conic import Conic
 from .highs import Highs
 
+#: The adapters that hold a linear program themselves, rather than going through CVXPY.
+_DIRECT = {cp.HIGHS: Highs}
 _CONTINUOUS = (cp.CLARABEL, cp.ECOS, cp.SCS)
 _INTEGER = (cp.GUROBI, cp.SCIP, cp.MOSEK, cp.CPLEX, cp.XPRESS, cp.COPT)
 
@@ -59,14 +61,18 @@ class Choice:
         names = self._defaults(program.relaxed(), _CONTINUOUS)
         return [self._adapter(name, program, {}) for name in names]
 
+    def for_steps(self) -> Solver:
+        """The solver of the quadratic programs that place cuts."""
+        return ADAPTERS[cp.CLARABEL](cp.CLARABEL, {}, self.verbose)
+
     def _defaults(self, program: Program, names: tuple[str, ...]) -> list[str]:
         installed = [name for name in names if name in _cvxpy.installed_solvers()]
         able = [name for name in installed if self._adapter(name, program, {}).takes(program)]
-        return [cp.HIGHS] * program.is_linear + able
+        return [*_DIRECT] * program.is_linear + able
 
     def _adapter(self, solver: Any, program: Program, options: dict[str, Any]) -> Solver:
-        if solver == cp.HIGHS and program.is_linear:
-            return Highs(options, self.verbose, self.warm_start)
+        if program.is_linear and solver in _DIRECT:
+            return _DIRECT[solver](options, self.verbose, self.warm_start)
         return ADAPTERS.get(solver, Conic)(solver, options, self.verbose)
 
 

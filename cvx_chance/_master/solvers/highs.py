@@ -12,7 +12,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ..._laws.families import rank_among_equals
+from ..._arrays import rank_among_equals
+from ..._cuts.pool import LEAST_KEPT_ENTRY, with_entries_raised
 from ..._types import Floats, Ints
 from ..program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply
 from .base import Solver
@@ -40,7 +41,6 @@ _SETTINGS = {
     "mip_allow_restart": False,
 }
 _QUICK_PIVOTS = 2000
-_LEAST_INTEGER_ENTRY = 1e-9  # presolving an integer program can crash on smaller ones
 _MAY_BYPASS_SIMPLEX = ("solver", "presolve", "icrash")
 
 
@@ -136,8 +136,12 @@ class Highs(Solver):
     def _solve_once(self, program: Program, effort: Effort) -> Reply:
         highs = self._new_model()
         if program.integer.any():
-            program = _without_tiny_cut_entries(program)
-            highs.setOptionValue("small_matrix_value", _LEAST_INTEGER_ENTRY)
+            # Presolving an integer program can crash on smaller entries than HiGHS usually keeps.
+            highs.setOptionValue("small_matrix_value", LEAST_KEPT_ENTRY)
+            raised = with_entries_raised(
+                program.cuts, program.at_least, program.lower, 2 * LEAST_KEPT_ENTRY
+            )
+            program = replace(program, cuts=raised[0], at_least=raised[1])
         layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
         _load(highs, layout)
         self._run(highs, effort)
@@ -204,14 +208,6 @@ class Highs(Solver):
             raise _OverdueError
         highs.HandleUserInterrupt = False
         self._iterations += max(highs.getInfo().simplex_iteration_count, 0)
-
-
-def _without_tiny_cut_entries(program: Program) -> Program:
-    """Raise the entries that would be dropped, about their columns' bounds, which only relaxes."""
-    cuts, extra = program.cuts, program.cuts.copy()
-    extra.data = np.maximum(2 * _LEAST_INTEGER_ENTRY - cuts.data, 0.0) * (cuts.data > 0)
-    extra.eliminate_zeros()
-    return replace(program, cuts=cuts + extra, at_least=program.at_least + extra @ program.lower)
 
 
 def _use_hint(highs: Any, hint: Basis, layout: _Layout) -> None:

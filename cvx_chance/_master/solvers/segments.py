@@ -72,7 +72,7 @@ class Segments:
         return x
 
     def cut_duals(self, reduced_costs: Floats) -> Floats:
-        """Share each r's price between the two tangents whose slopes enclose its u's price."""
+        """Share each r's multiplier between the two tangents whose slopes enclose its u's multiplier."""
         order, count = self._order, self._r.size
         for_u, for_r = reduced_costs[self._u], np.maximum(reduced_costs[self._r], 0.0)
         steeper = self._slope * for_r[self._curve] > np.maximum(for_u, 0.0)[self._curve]

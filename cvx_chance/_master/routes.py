@@ -13,7 +13,7 @@ import numpy as np
 from .._types import Floats, Mask
 from . import checks
 from .entries import Entries
-from .program import Effort, Finding, Program, Reply
+from .program import Effort, Program, Reply, Solution
 from .scaling import Scaling, as_written, by_costs, by_data, by_point
 from .solvers.base import Solver
 
@@ -33,7 +33,7 @@ class Route:
     scaling: Scaling
 
 
-class Continuous:
+class Routes:
     """Solves programs that share one matrix.
 
     With ``named``, points come from the first solver. The others prove bounds and verdicts where
@@ -47,18 +47,18 @@ class Continuous:
         self._failed_searches = 0
         self.least_cost = min(self.scaling.unit, as_written(program).unit, 1.0)
 
-    def solve(self, program: Program, effort: Effort, whole: Mask, prove: bool = True) -> Finding:
+    def solve(self, program: Program, effort: Effort, whole: Mask, prove: bool = True) -> Solution:
         """Without ``prove``, a solver that finds no point is taken at its word."""
         source = self.solvers[0] if self._named else None
         search = _Search(program, self.entries, effort, whole, prove, source)
         if checks.is_contradictory(program, self.entries):
-            return Finding(cp.INFEASIBLE)
+            return Solution(cp.INFEASIBLE)
         for route in self._kept:
             search.attempt(route)
             if search.done:
-                return search.finding
-        if self._failed_searches >= _MOST_FAILED_SEARCHES and search.finding.x is not None:
-            return search.finding
+                return search.solution
+        if self._failed_searches >= _MOST_FAILED_SEARCHES and search.solution.x is not None:
+            return search.solution
         for start in self._starts(program):
             if search.needs(start.solver):
                 search.follow(start)
@@ -72,11 +72,11 @@ class Continuous:
         self._kept = search.useful_routes() or self._kept
         return search.concluded()
 
-    def attempt(self, program: Program, effort: Effort, whole: Mask, solver: Solver) -> Finding:
+    def attempt(self, program: Program, effort: Effort, whole: Mask, solver: Solver) -> Solution:
         """One call of this solver, in the scales that have served so far."""
         search = _Search(program, self.entries, effort, whole, prove=False, source=None)
         search.attempt(Route(solver, self._kept[0].scaling), correct=False)
-        return search.finding
+        return search.solution
 
     def switch_solver(self) -> bool:
         """Give up on the first solver, if another may take its place."""
@@ -108,7 +108,7 @@ class _Search:
     ):
         self._program, self._entries, self._effort = program, entries, effort
         self._whole, self._prove, self._source = whole, prove, source
-        self.finding, self.done = Finding(cp.SOLVER_ERROR), False
+        self.solution, self.done = Solution(cp.SOLVER_ERROR), False
         self._box = entries.box(program)
         #: The admissible points with their routes, and the route of the bound.
         self._points: list[tuple[Floats, Route]] = []
@@ -127,7 +127,7 @@ class _Search:
         if self.done:
             return False
         if solver is self._source:
-            return solver.gives_multipliers or not self.finding.admissible
+            return solver.gives_multipliers or not self.solution.admissible
         return self.helped is None
 
     def follow(self, route: Route) -> None:
@@ -159,8 +159,8 @@ class _Search:
             # Accuracy is relative to the size of the answer, so solving for a correction gains.
             self._look_near(route, scaled, reply.x)
         if self._effort.spent or (reply.status == cp.USER_LIMIT and route.solver.options):
-            if not self.done and not self.finding.admissible:
-                self.finding.status = cp.USER_LIMIT
+            if not self.done and not self.solution.admissible:
+                self.solution.status = cp.USER_LIMIT
             self.done = self.done or self._effort.spent or reply.x is None
         if reply.x is None and not self.done:
             lead = self._without_point(route, scaled, reply.status)
@@ -171,19 +171,19 @@ class _Search:
         routes = (self._point_route, self._bound_route)
         return [*dict.fromkeys(route for route in routes if route is not None)]
 
-    def concluded(self) -> Finding:
-        """The finding, with any verdict that solvers gave and nothing proved or contradicted."""
-        finding = self.finding
-        if not self.done and finding.bound == -np.inf and self._claims & {*_UNBOUNDED}:
-            return replace(finding, status=cp.UNBOUNDED_INACCURATE, x=None, admissible=False)
-        feasible = finding.admissible or self.helped is not None
+    def concluded(self) -> Solution:
+        """The solution, with any verdict that solvers gave and nothing proved or contradicted."""
+        solution = self.solution
+        if not self.done and solution.bound == -np.inf and self._claims & {*_UNBOUNDED}:
+            return replace(solution, status=cp.UNBOUNDED_INACCURATE, x=None, admissible=False)
+        feasible = solution.admissible or self.helped is not None
         if not (self.done or feasible) and self._claims & {*_INFEASIBLE}:
-            return replace(finding, status=cp.INFEASIBLE_INACCURATE, x=None)
-        return finding
+            return replace(solution, status=cp.INFEASIBLE_INACCURATE, x=None)
+        return solution
 
     def _ask(self, route: Route, scaled: Program, keep: bool = False) -> Reply:
         reply = route.solver.solve(scaled, route.scaling.effort(self._effort), keep)
-        self.finding.iterations += reply.iterations
+        self.solution.iterations += reply.iterations
         if reply.x is not None and not abs(reply.x).max() < 1e100:
             return Reply(cp.SOLVER_ERROR)
         return reply
@@ -192,7 +192,7 @@ class _Search:
         return checks.admits(self._program, self._entries, x, self._whole)
 
     def _consider(self, route: Route, reply: Reply) -> Floats | None:
-        reply, program, finding = route.scaling.undo(reply), self._program, self.finding
+        reply, program, solution = route.scaling.undo(reply), self._program, self.solution
         if reply.x is None:
             return None
         x = np.clip(reply.x, *self._box)
@@ -202,49 +202,49 @@ class _Search:
             bound = checks.dual_bound(
                 program, self._entries, x, reply.duals, accuracy, tolerance / 4
             )
-            if bound > finding.bound:
-                # Multipliers stay valid when right sides move, so they also price the margins.
+            if bound > solution.bound:
+                # Multipliers stay valid when right sides move, so they also give the margins' cost.
                 self._target = bound + float(reply.duals[0] @ program.margin)
-                finding.bound, finding.duals, self._bound_route = bound, reply.duals, route
+                solution.bound, solution.duals, self._bound_route = bound, reply.duals, route
         admissible = self._admits(x)
         if self._source not in (None, route.solver):
             if admissible and program.objective(x) - self._target <= tolerance:
                 self.helped = x, route
         elif admissible:
             self._points.append((x, route))
-        elif finding.x is None:
-            finding.x, finding.status, finding.solver = x, reply.status, route.solver.name
+        elif solution.x is None:
+            solution.x, solution.status, solution.solver = x, reply.status, route.solver.name
         self._choose_point()
         return x
 
     def _choose_point(self) -> None:
         """Take the point nearest the bound. One that undercuts it owes that to broken rows."""
-        program, finding = self._program, self.finding
-        finding.admissible, nearest = False, np.inf
+        program, solution = self._program, self.solution
+        solution.admissible, nearest = False, np.inf
         for x, route in self._points:
             value, tolerance = (
                 program.objective(x),
                 self._effort.tolerance(program, x, _SHARE_OF_GAP),
             )
             distance = abs(value - self._target) if self._target > -np.inf else value
-            if value >= finding.bound - 2 * tolerance and distance < nearest:
-                finding.x, finding.admissible, nearest = x, True, distance
-                finding.status, finding.solver = cp.OPTIMAL, route.solver.name
+            if value >= solution.bound - 2 * tolerance and distance < nearest:
+                solution.x, solution.admissible, nearest = x, True, distance
+                solution.status, solution.solver = cp.OPTIMAL, route.solver.name
                 self._point_route, self.done = route, abs(value - self._target) <= tolerance
-            elif finding.x is None:
-                finding.x, finding.status, finding.solver = x, cp.OPTIMAL, route.solver.name
+            elif solution.x is None:
+                solution.x, solution.status, solution.solver = x, cp.OPTIMAL, route.solver.name
 
     def _without_point(self, route: Route, scaled: Program, status: str) -> Floats | None:
         """Look for a proof that there is no optimum, or failing that, for where it may be."""
         if not self._prove:
-            self.finding.status, self.done = status, status in _INFEASIBLE
+            self.solution.status, self.done = status, status in _INFEASIBLE
             if self.done:
                 return None
         self._claims.add(status)
         lead = None
-        if status not in _UNBOUNDED and not self.finding.admissible:
+        if status not in _UNBOUNDED and not self.solution.admissible:
             lead = self._seek_contradiction(route, scaled)
-        if status not in _INFEASIBLE and not self.done and self.finding.bound == -np.inf:
+        if status not in _INFEASIBLE and not self.done and self.solution.bound == -np.inf:
             self._seek_ray(route, scaled)
         if self.done or (lead is not None and status in _INFEASIBLE):
             return lead
@@ -289,6 +289,6 @@ class _Search:
 
     def _settle(self, verdict: str, route: Route) -> None:
         solver = (self._source or route.solver).name
-        self.finding = Finding(verdict, iterations=self.finding.iterations, solver=solver)
+        self.solution = Solution(verdict, iterations=self.solution.iterations, solver=solver)
         self._point_route = self._bound_route = None
         self.done = True

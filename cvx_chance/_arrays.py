@@ -1,0 +1,55 @@
+"""Array operations that several layers need."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ._types import Floats, Ints
+
+
+def join(parts: Sequence[Floats]) -> Floats:
+    """`np.concatenate`, for any number of parts."""
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def groups(keys: Ints) -> list[Ints]:
+    """The positions of each distinct key, in the order of the keys."""
+    if keys.size == 0:
+        return []
+    if (keys == keys[0]).all():
+        return [np.arange(keys.size)]
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def rank_among_equals(keys: Ints) -> Ints:
+    """For each key, how many equal keys stand before it."""
+    order = np.argsort(keys, kind="stable")
+    rank = np.empty(keys.size, dtype=np.intp)
+    rank[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
+    return rank
+
+
+def largest(keys: Ints, values: Floats, count: int, least: float = 0.0) -> Floats:
+    """The largest of the values that go with each key."""
+    found = np.full(count, least)
+    np.maximum.at(found, keys, values)
+    return found
+
+
+def smallest(keys: Ints, values: Floats, count: int) -> Floats:
+    return -largest(keys, -values, count, -np.inf)
+
+
+def rows_of(matrix: sparse.csr_array) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def only(matrix: sparse.csr_array, kept: Floats) -> sparse.csr_array:
+    """The matrix with just these of its stored entries."""
+    part = matrix.copy()
+    part.data[~kept] = 0.0
+    part.eliminate_zeros()
+    return part

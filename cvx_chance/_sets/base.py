@@ -1,0 +1,133 @@
+"""The protocol between a chance constraint and the loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from .._cuts.base import Curvature, Cut
+from .._cuts.pool import Pool
+from .._laws.base import Accuracy
+from .._laws.joint import Estimate
+from .._model.graph import Evaluator
+from .._model.rows import Rows
+from .._types import Floats, Ints
+
+
+class Link(Protocol):
+    """Ties some expressions of the user's model to as many values y, which cuts can then limit."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def constraint(self, y: cp.Expression) -> cp.Constraint: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a set is told of the solve."""
+
+    pool: Pool
+    accuracy: Accuracy
+    #: Whether one cut a round must span the whole event, and whether it is taken to be convex.
+    whole: bool
+    assume_convex: bool
+    #: The set's own `memory` from an earlier solve, or None.
+    earlier: Any
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One set at one point."""
+
+    #: The linked expressions' values, and the pool's columns.
+    values: Floats
+    columns: Floats
+    #: -log of the probability.
+    load: float
+    #: How far each value is above one that it must reach exactly, and the size of its terms.
+    clearance: Floats | None = None
+    sizes: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one round did for one chance constraint, in the values of its rows.
+
+    For ``A @ x >= b`` these are ``A @ x``; for ``A @ x <= b`` they are ``-A @ x``.
+    """
+
+    #: The id of the chance constraint.
+    source: int
+    #: The row values at the round's point, and the probability there.
+    y: Floats
+    probability: float
+    #: Under ``cuts="ray"``: lambda, and the boundary point ``z = y + lambda * grad log F(y)``.
+    step: float | None = None
+    z: Floats | None = None
+    #: The cuts added for one-sided continuous and correlated rows.
+    cuts: tuple[Cut, ...] = ()
+
+
+class ChanceSet:
+    """An outer approximation of the points that meet a level.
+
+    The constructor declares columns v and starting cuts in the pool, and sets `links`, whose
+    values, end to end, are ``y = offset + unit * v[columns]``. A subclass must give `evaluate`,
+    and unless its links say all there is to say, `cut`. Every cut must hold wherever the level is
+    met. The rest is optional.
+    """
+
+    links: Sequence[Link]
+    columns: Ints
+    offset: Floats
+    unit: Floats
+    #: An inner approximation: a rise of each y by this much cuts the risk about e-fold.
+    spreads: Floats
+    #: How many rounds without progress mean a stall.
+    patience = 25
+    #: Whether the probability carries an integration error.
+    integrated = False
+
+    def __init__(self, rows: Rows, level: float, context: Context):
+        self.rows, self.level, self.context = rows, level, context
+
+    def evaluate(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
+        """The set at the variables' current values."""
+        raise NotImplementedError
+
+    def cut(self, at: Evaluation) -> None:
+        """Add cuts to the pool where its columns understate the risk at this point."""
+
+    def cut_on_boundary(self, at: Evaluation) -> None:
+        """The same, where the gradient from this point meets the boundary."""
+        self.cut(at)
+
+    def curvatures(self) -> list[Curvature]:
+        """Second-order models of the set about its last cuts."""
+        return []
+
+    def cover(self, at: Evaluation, evenly: bool) -> tuple[Ints, Floats] | None:
+        """Lower bounds on columns, near this point, under which the level is met."""
+        return self.columns[:0], np.zeros(0)
+
+    def estimate(self, evaluate: Evaluator) -> Estimate:
+        """The probability at the variables' current values, by nothing that chose them."""
+        return self.rows.estimate(self.rows.values(evaluate), self.context.accuracy)
+
+    def sharpen(self, at: Evaluation) -> None:
+        """Integrate more finely from now on."""
+
+    def level_multiplier(self, of_links: Floats, of_cuts: Floats) -> float:
+        """How fast the optimum rises with the level, given the master's multipliers."""
+        return self.context.pool.rate_of(of_cuts, self.columns)
+
+    def memory(self) -> Any:
+        """What a later solve can start from, whatever its level and Parameters."""
+        return None
+
+    def report(self, source: int, at: Evaluation) -> Step:
+        """The record of a round that ended at this point."""
+        return Step(source, at.values, float(np.exp(-at.load)))

@@ -1,0 +1,103 @@
+"""One whole solve, from a problem to an outcome that has touched nothing of the user's."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._laws.base import OutOfTimeError
+from .._laws.joint import Estimate
+from .._master.relaxation import Relaxation
+from .._model.probability import Probability, contents, reading_of
+from .._result import Result
+from . import stops, verdicts
+from .instance import Instance, Memory
+from .methods import Continuous, IntegerSearch
+from .options import Options
+from .placement import placement_for
+from .search import Search
+from .stops import Stop
+
+# The value, when minimising, that goes with each verdict.
+_VERDICTS = {
+    cp.INFEASIBLE: np.inf,
+    cp.INFEASIBLE_INACCURATE: np.inf,
+    cp.UNBOUNDED: -np.inf,
+    cp.UNBOUNDED_INACCURATE: -np.inf,
+}
+_GRACE = 0.1, 0.2  # in seconds and as a share of the time limit: for a last look for a point
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A result, and what is still to be written to the user's objects, by id."""
+
+    result: Result
+    point: dict[int, Any] = field(default_factory=dict)
+    duals: dict[int, Any] = field(default_factory=dict)
+    estimates: list[tuple[Probability, Estimate]] = field(default_factory=list)
+    relaxation: Relaxation | None = None
+
+
+def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
+    began, placement = time.perf_counter(), placement_for(options)
+    with _cvxpy.values_kept(contents(problem)[0]):
+        instance = Instance(problem, options, memory, placement.whole)
+        search = Search(instance, options, began)
+        kind = IntegerSearch if instance.master.has_integers else Continuous
+        method, stop = kind(search, placement(search)), None
+        while stop is None:
+            try:
+                stop = _with_any_point(search, method, method.run())
+            except OutOfTimeError:
+                stop = stops.at_limit("time_limit", options.time_limit)
+            stop = verdicts.confirmed(search, stop)
+        if search.bounds.incumbent is not None:
+            method.finish()
+        instance.remember(search.margins.depth)
+        return _outcome(search, stop, began)
+
+
+def probabilities(estimates: list[tuple[Probability, Estimate]]) -> tuple[tuple[str, float], ...]:
+    return tuple((reading_of(event).title, estimate.chance) for event, estimate in estimates)
+
+
+def _with_any_point(search: Search, method: Continuous, stop: Stop) -> Stop:
+    """If the run must end with the gap open, look once more for a feasible point."""
+    if stop.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
+        return stop
+    bounds, grace = search.bounds, _GRACE[0] + _GRACE[1] * (search.options.time_limit or 0.0)
+    bounds.settle(only_to_close=False)
+    search.deadline = max(search.deadline, time.perf_counter() + grace * (bounds.incumbent is None))
+    for problem, tries in method.last_resorts():
+        if search.last is not None and bounds.incumbent is None:
+            problem.seek(search.last, tries)
+    bounds.settle(only_to_close=False)
+    return search.finished() or stop
+
+
+def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
+    instance, bounds, incumbent = search.instance, search.bounds, search.bounds.incumbent
+    (lower, upper), gap = search.interval(), np.inf if bounds.crossed else bounds.gap
+    value, point, duals, estimates = None, {}, {}, []
+    if incumbent is not None:
+        value, point = instance.sign * (incumbent.value + incumbent.excess), incumbent.point
+        duals = instance.duals(incumbent, search.with_multipliers)
+        events = [constraint.event for constraint in instance.constraints]
+        estimates = list(zip(events, search.estimates, strict=True))
+    elif stop.status in _VERDICTS:
+        value = instance.sign * _VERDICTS[stop.status]
+        if stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            lower, upper, gap = value, value, 0.0
+    result = Result(
+        *(stop.status, value, float(lower), float(upper), float(gap), tuple(search.history)),
+        message=stop.reason,
+        probabilities=probabilities(estimates),
+        solver=instance.master.solver_name,
+        seconds=time.perf_counter() - began,
+        integration_gap=float(bounds.integration_gap),
+    )
+    return Outcome(result, point, duals, estimates, instance.relaxation())
