@@ -134,8 +134,8 @@ class Result(Tabular):
         """
         if self._relaxation is None:
             raise ValueError(
-                "This result has no relaxation, since it is of cp.Maximize(prob(...)), or since its "
-                "problem could not be pickled with it. Solve with prob(...) >= level instead."
+                "This result has no relaxation, since it is of cp.Maximize(prob(...)), or since "
+                "its problem could not be pickled with it. Solve with prob(...) >= level."
             )
         return self._relaxation.problem()
 

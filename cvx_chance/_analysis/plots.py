@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _MOST_BARS = 30
 _GRID = 41
 _PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LEAST_RISK = 1e-12  # so that a certain point still has a window
+_FIRST_WIDTH = 1e-7  # of the point, or of itself near zero: where the search for a window starts
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -149,8 +151,8 @@ def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None
 def _window(constraint: ChanceConstraint, points: Floats) -> tuple[Floats, Floats]:
     """A box round the points that is wide enough for the boundary to bend in."""
     low, high, last = points.min(axis=0), points.max(axis=0), points[-1]
-    risk = max(1 - constraint.event.at(last), 1e-12)
-    width = 1e-7 * np.maximum(abs(last), 1e-6)
+    risk = max(1 - constraint.event.at(last), _LEAST_RISK)
+    width = _FIRST_WIDTH * np.maximum(abs(last), _FIRST_WIDTH)
     for row, unit in enumerate(np.eye(2)):
         for _ in range(80):
             if 1 - constraint.event.at(last - width * unit) > min(1.6 * risk, (1 + risk) / 2):

@@ -21,6 +21,7 @@ from .common import checked_constraint
 
 _NUMBERS_AT_ONCE = 2**21
 _MOST_COLUMNS_COMPARED = 500
+_FAR_APART = 1e9  # deviations: how far any other mean is from a constant column
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,7 +153,7 @@ def _warn_if_shuffled(random: Random, table: Labelled) -> None:
         return
     with np.errstate(all="ignore"):
         apart = abs(random.expected_value[:, None] - table.values.mean(axis=0))
-        apart = np.nan_to_num(apart / table.values.std(axis=0), nan=0.0, posinf=1e9)
+        apart = np.nan_to_num(apart / table.values.std(axis=0), nan=0.0, posinf=_FAR_APART)
     pairs = optimize.linear_sum_assignment(apart**2)
     if apart.diagonal().max() > 2 * max(apart[pairs].max(), 1.0):
         likelier = labels.listed([(table.axes[1] or ())[column] for column in pairs[1]])

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._laws.base import Law
+from .._doubles import TINY
+from .._laws.base import LEAST_SPREAD, Law
 from .._types import Floats, Ints, Names
 from .pool import Pool
 
@@ -108,8 +109,8 @@ class Cutter:
         floors = self._floors = law.floors(budget.level)
         near, far = (law.rough_floors(load) for load in (budget.unit, budget.unit / np.e))
         self.shift = np.where(np.isfinite(near), np.maximum(near, floors), floors)
-        # Solvers cannot resolve a spread much smaller than the values and the range beside it.
-        least = np.maximum(1e-5 * abs(self.shift), (self.shift - floors) / 8)
+        # Solvers cannot resolve a spread much smaller than the range beside it.
+        least = np.maximum(LEAST_SPREAD * abs(self.shift), (self.shift - floors) / 8)
         spread = np.fmax(np.where(np.isfinite(far), far - self.shift, 0.0), least)
         self.spread = np.where(spread > 0, spread, 1.0)
         #: The floors, in the units of the columns.
@@ -119,5 +120,5 @@ class Cutter:
 
     def _add_floors(self, law: Law, budget: Budget) -> None:
         """Each side alone must meet the level."""
-        rate = 1 / (np.maximum(law.densities(self._floors) * self.spread, 1e-300))
+        rate = 1 / (np.maximum(law.densities(self._floors) * self.spread, TINY))
         budget.pool.add(self.columns[:, None], 1.0, self._lowest, rate=rate)

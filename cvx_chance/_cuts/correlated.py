@@ -6,6 +6,9 @@ from .._laws.normal import Integrated
 from .._types import Floats, Names
 from .base import Budget, Curvature, Cut, Cutter
 
+_SAME_POINT = 1e-9  # spreads: a second cut this close to the last would add nothing
+_LEAST_CURVATURE = 1e-3  # in shares, and of the mean: less would let Newton's step run away
+
 
 class Planes(Cutter):
     """``share >= -log P(y)``, with one dense cut a point."""
@@ -31,7 +34,7 @@ class Planes(Cutter):
         return self._curvature
 
     def _at_centre(self, y: Floats) -> bool:
-        return bool((abs(y - self._centre) <= 1e-9 * self.spread).all())
+        return bool((abs(y - self._centre) <= _SAME_POINT * self.spread).all())
 
     def _touch(self, y: Floats) -> list[Cut]:
         integral, unit = self._law.integral(y), self._budget.unit
@@ -42,10 +45,15 @@ class Planes(Cutter):
         )
         # Sampling noise can leave a direction flat or bent the wrong way.
         values, axes = np.linalg.eigh(integral.hessian * np.outer(self.spread, self.spread) / unit)
-        hessian = (axes * np.maximum(values, 1e-3 * max(values.mean(), 1e-3 / y.size))) @ axes.T
+        hessian = (
+            axes
+            * np.maximum(values, _LEAST_CURVATURE * max(values.mean(), _LEAST_CURVATURE / y.size))
+        ) @ axes.T
         centre = (y - self.shift) / self.spread
         self._centre = y
-        self._curvature = Curvature(self.columns, centre, max(entries.sum(), 1e-3), hessian)
+        self._curvature = Curvature(
+            self.columns, centre, max(entries.sum(), _LEAST_CURVATURE), hessian
+        )
         self._budget.pool.add(
             np.append(self.columns, self.shares),
             np.append(entries, 1.0),

@@ -11,6 +11,9 @@ from .base import NEGLIGIBLE, Budget, Cutter
 MOST_STEPS = 20_000
 _SEED_SHARES = np.geomspace(10.0, 1e-3, 10)
 _NEIGHBOURS = np.arange(-3, 3)
+_LEAST_FALL = 1e-11  # shares an atom: a solver would drop a flatter chord's slope
+_EVEN = 1e-12  # of the values: gaps that differ by less are equal but for round-off
+_HARMLESS_DENT = 1e-10  # of the budget: by so little, a curve may fail to be convex
 
 
 class Counts(Cutter):
@@ -67,7 +70,7 @@ class Counts(Cutter):
     def _add_steps(self, side: int, gaps: Floats, row: object) -> None:
         if gaps.size > MOST_STEPS:
             raise UnsupportedEventError(
-                f"Row {row} is not log-concave and has {gaps.size:,} values above its floor; the "
+                f"Row {row} is not log-concave and has {gaps.size:,} values past its quantile; the "
                 f"limit is {MOST_STEPS:,}. Group the values, or use a continuous distribution."
             )
         pool, curve = self._pool, self._curves[side]
@@ -89,7 +92,7 @@ class Counts(Cutter):
             for at in sorted({int(k) for k in starts if 0 <= k < curve.size - 1} - known):
                 known.add(at)
                 fall = curve[at] - curve[at + 1]
-                if fall > 1e-11:
+                if fall > _LEAST_FALL:
                     found.append((side, fall, curve[at] + fall * at))
         if found:
             sides, falls, at_least = map(np.array, zip(*found, strict=True))
@@ -102,5 +105,5 @@ def _convex_on_a_lattice(atoms: Atoms, total: float) -> bool:
     if gaps.size == 0:
         return True
     falls = np.log1p(atoms.masses[1:] / atoms.chances[:-1])
-    even = np.ptp(gaps) <= 1e-12 * abs(atoms.values).max()
-    return bool(even and (falls - np.minimum.accumulate(falls)).sum() <= 1e-10 * total)
+    even = np.ptp(gaps) <= _EVEN * abs(atoms.values).max()
+    return bool(even and (falls - np.minimum.accumulate(falls)).sum() <= _HARMLESS_DENT * total)

@@ -16,6 +16,11 @@ from .base import NEGLIGIBLE, Budget, Cutter
 
 MOST_ENTRIES = 500_000
 _SEEDS = 12
+_LEAST_LEVEL = 1e-6  # a solver could not tell a lower one from giving up every scenario
+_LEAST_UNIT = 1e-4  # of the risk: weights are counted in no less, to keep their row in scale
+_WHOLE = 1e-12  # weights this close to whole multiples are, so that their sum can be rounded
+_COUNT_ROUNDING = 1e-9  # scenarios: round-off must not cost the last one that may be given up
+_LEAST_STEP = 1e-11  # spreads: a solver would drop a lower step
 
 
 class Mixing(Cutter):
@@ -27,7 +32,7 @@ class Mixing(Cutter):
     def _formulate(self, values: Floats, weights: Floats, floors: Floats, budget: Budget) -> None:
         self._budget, pool, above = budget, budget.pool, values > floors
         # However faint the level, some scenario must hold.
-        level = max(budget.level, min(weights.min() / 2, 1e-6))
+        level = max(budget.level, min(weights.min() / 2, _LEAST_LEVEL))
         risk, self._most = allowed_risk(level), 1 - level
         if above.sum() > MOST_ENTRIES:
             raise UnsupportedEventError(
@@ -43,10 +48,10 @@ class Mixing(Cutter):
             self._add_steps(side)
         if not matter.any():
             return
-        unit = max(self._weights.min(), 1e-4 * risk)
+        unit = max(self._weights.min(), _LEAST_UNIT * risk)
         counts = self._weights / unit
-        whole = np.allclose(counts, np.round(counts), rtol=1e-12, atol=0.0)
-        most = np.floor(risk / unit + 1e-9) if whole else risk / unit
+        whole = np.allclose(counts, np.round(counts), rtol=_WHOLE, atol=0.0)
+        most = np.floor(risk / unit + _COUNT_ROUNDING) if whole else risk / unit
         pool.add(self._given_up, -(np.round(counts) if whole else counts), -most)
         if budget.parts > 1:
             self._mass, self.shares = pool.columns(1), pool.columns(1)
@@ -74,7 +79,7 @@ class Mixing(Cutter):
         climbed = pool.columns(heights.size, 0.0, 1.0)
         pool.add(np.column_stack([climbed[:-1], climbed[1:]]), np.array([1.0, -1.0]), 0.0)
         pool.add(np.column_stack([self._given_up[scenarios], climbed[step]]), 1.0, 1.0)
-        gaps = np.where(gaps > 1e-11 * self.spread[side], gaps / self.spread[side], 0.0)
+        gaps = np.where(gaps > _LEAST_STEP * self.spread[side], gaps / self.spread[side], 0.0)
         pool.add(np.append(climbed, self.columns[side]), np.append(-gaps, 1.0), 0.0)
 
     def _touch(self, masses: Floats) -> None:

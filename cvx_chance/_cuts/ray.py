@@ -10,6 +10,8 @@ from .._types import Floats, Names
 from .base import Budget, Cut, Cutter
 
 _UNEVEN = 100
+_STEP_ACCURACY = 1e-12  # of the step, or of a spread: how close to the boundary a cut touches
+_FAR = 1e6  # in spreads, and in budgets: a ray that has gone this far will not reach the boundary
 
 
 class Ray(Cutter):
@@ -62,18 +64,20 @@ def step_to_boundary(
         return None
 
     def excess(step: float) -> float:
-        return min(load(y + step * direction) / total, 1e6) - 1
+        return min(load(y + step * direction) / total, _FAR) - 1
 
     if excess(0.0) <= 0:
         return 0.0
     lengths = spread[moving] / direction[moving]
     low, high = 0.0, float(lengths.min())
     while excess(high) > 0:
-        if high > 1e6 * min(lengths.max(), 1e6 * lengths.min()):
+        if high > _FAR * min(lengths.max(), _FAR * lengths.min()):
             return None
         low, high = high, 4 * high
-    step = brentq(excess, low, high, xtol=1e-12 * lengths.min(), rtol=1e-12, disp=False)
-    nudge = 1e-12 * max(step, lengths.min())
+    step = brentq(
+        excess, low, high, xtol=_STEP_ACCURACY * lengths.min(), rtol=_STEP_ACCURACY, disp=False
+    )
+    extra = _STEP_ACCURACY * max(step, lengths.min())
     while excess(step) > 0:
-        step, nudge = min(step + nudge, high), 8 * nudge
+        step, extra = min(step + extra, high), 8 * extra
     return float(step)

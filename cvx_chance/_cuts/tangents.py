@@ -13,6 +13,8 @@ _FAR = np.array([-1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0])
 _COARSE = 2e-7  # times the rows: the least error, in shares, of a fan worth remembering
 _INSIDE = 1e-8  # spreads
 _REMEMBERED = 18  # tangents a row
+_FLATTEST = 1e-20  # shares a spread: no weight could make a solver keep a smaller slope
+_BALANCED_ENTRY = 1e-4  # a small slope is weighted up to this times its root
 
 
 class Tangents(Cutter):
@@ -86,11 +88,13 @@ class Tangents(Cutter):
         sides, points = sides[known], points[known]
         share, fall = self._curve(points, sides)
         slope = fall * self.spread[sides]
-        useful = (share > NEGLIGIBLE) & (slope > 1e-20) & (slope < STEEPEST) & np.isfinite(share)
+        useful = (
+            (share > NEGLIGIBLE) & (slope > _FLATTEST) & (slope < STEEPEST) & np.isfinite(share)
+        )
         sides, points, share, fall, slope = (a[useful] for a in (sides, points, share, fall, slope))
         touches = (points - self.shift[sides]) / self.spread[sides]
         # Far out in a heavy tail the slope is small enough for a solver to drop it.
-        weight = np.maximum(1.0, 1e-4 / np.sqrt(slope))
+        weight = np.maximum(1.0, _BALANCED_ENTRY / np.sqrt(slope))
         self._budget.pool.add(
             np.column_stack([self.columns[sides], self.shares[sides]]),
             np.column_stack([weight * slope, weight]),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._doubles import LAST_DIGITS
 from .._types import Floats, Ints, Names
 
 # Risks are sums and differences of floats: 1 - 0.9 is not 2 / 20.
@@ -14,6 +15,8 @@ ATOM_ROUNDING, CERTAIN_ROUNDING = 4e-15, 1e-9
 
 #: Under this level, 1 - level has lost too many digits, and chances stand in for risks.
 FAINT = 1e-3
+#: Of a side's value: solvers cannot resolve a smaller spread beside it.
+LEAST_SPREAD = 1e-5
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Law:
 
     def rough_floors(self, load: float) -> Floats:
         """About where each side alone has this load, for choosing scales."""
-        return self.floors(float(np.exp(-max(load, 1e-15))))
+        return self.floors(float(np.exp(-max(load, LAST_DIGITS))))
 
     def densities(self, y: Floats) -> Floats:
         """Each side's own density."""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._arrays import groups
+from .._doubles import LAST_DIGITS, TINY
 from .._errors import NotConvexError
 from .._types import Floats, Mask, Names
 from .base import FAINT
@@ -37,6 +38,11 @@ _ONE_PEAK = {
     *("t", "cauchy", "lognorm", "gamma", "chi2", "weibull_min", "pareto", "lomax"),
     *("invgamma", "invgauss", "f", "fisk"),
 }
+# How much a slope may rise, or a log density dip, by SciPy's own inaccuracy; and in a faint tail.
+_SLOPE_NOISE, _DIP_NOISE, _FAINT_SLOPE_NOISE = 1e-6, 1e-7, 1e-4
+_FIRST_STEP, _LAST_STEP = 1e-9, 1e270  # of a survey that has no better guess, and short of overflow
+_ATOM = 1e3  # an interval with this many times the mass that its density explains holds an atom
+_JUMP = 1e-4  # of its place: a rise over a shorter stretch is named as a jump
 
 
 def check_one_sided(tails: Tails, level: float, rows: Names) -> None:
@@ -61,7 +67,7 @@ def _faint_rise(tails: Tails, side: int, level: float) -> tuple[float, float] | 
     sides = np.full(loads.size, side)
     y = tails.at_load(loads, sides)
     slope = tails.density(y, sides) * np.exp(tails.load(y, sides))
-    rising = np.flatnonzero(slope > (1 + 1e-4) * np.fmin.accumulate(slope))
+    rising = np.flatnonzero(slope > (1 + _FAINT_SLOPE_NOISE) * np.fmin.accumulate(slope))
     return (y[rising[0] - 1], y[rising[-1]]) if rising.size else None
 
 
@@ -90,9 +96,9 @@ def _refuse(row: object, fault: str, sign: float, interval: tuple[float, float])
     raise NotConvexError(
         f"Row {row}: {fault} where its draw is between {low:.6g} and "
         f"{high:.6g}, so a tangent cut could remove the optimum. Ways forward: raise "
-        "the level past that stretch; use Random.from_samples or a discrete law, which are solved "
-        "exactly; give a one-sided row a chance constraint of its own; or, if you know the "
-        "feasible set is convex, pass cuts='ray', assume_convex=True."
+        "the level past that stretch; use Random.from_samples or a discrete distribution, which "
+        "are solved exactly; give a one-sided row a chance constraint of its own; or, if you know "
+        "the feasible set is convex, pass cuts='ray', assume_convex=True."
     )
 
 
@@ -136,11 +142,13 @@ def _survey(tails: Tails, side: int, start: float, budget: float) -> tuple[Float
         sides = np.full(y.size, side)
         return np.array([y, tails.risk(y, sides), tails.density(y, sides)])
 
-    small = _HARMLESS * budget + 1e-15
+    small = _HARMLESS * budget + LAST_DIGITS
     points = evaluate(np.array([start]))
     step = abs(tails.guess(0.8 * points[1, 0], np.array([side]))[0] - start)
-    step = (step if 0 < step < np.inf else 1e-9 * max(abs(start), tails.frame()[1][side])) / 4
-    while points[1, -1] > small and np.isfinite(step * 1e30):
+    step = (
+        step if 0 < step < np.inf else _FIRST_STEP * max(abs(start), tails.frame()[1][side])
+    ) / 4
+    while points[1, -1] > small and step < _LAST_STEP:
         further = evaluate(points[0, -1] + step * np.cumsum(1.3 ** np.arange(8)))
         step *= 1.3**8
         # Some of SciPy's far tails are noise; a risk that rises again marks where that begins.
@@ -172,20 +180,22 @@ def _survey(tails: Tails, side: int, start: float, budget: float) -> tuple[Float
 
 def _rise(y: Floats, risk: Floats, slope: Floats, budget: float) -> tuple[float, float] | None:
     """The interval over which a slope that should never rise does so by enough to matter."""
-    excess = np.maximum(slope - (1 + 1e-6) * np.minimum.accumulate(slope), 0.0)
+    excess = np.maximum(slope - (1 + _SLOPE_NOISE) * np.minimum.accumulate(slope), 0.0)
     width, mass = np.diff(y), -np.diff(risk)
     harm = np.minimum(np.maximum(excess[1:], excess[:-1]) * width, np.maximum(mass, 0.0))
     # An atom is mass that no density accounts for, however small the interval.
-    atom = (mass > 10 * _HARMLESS * budget + 1e-14) & (mass > 1e3 * width * slope.max())
+    atom = (mass > 10 * _HARMLESS * budget + 10 * LAST_DIGITS) & (
+        mass > _ATOM * width * slope.max()
+    )
     harm[atom] = mass[atom]
-    if harm.sum() <= _HARMLESS * budget + 1e-15:
+    if harm.sum() <= _HARMLESS * budget + LAST_DIGITS:
         return None
     worst = int(np.argmax(harm))
     if atom[worst]:
         return y[worst], y[worst + 1]
     dip = int(np.argmin(slope[: worst + 1]))
     peak = dip + int(np.argmax(slope[dip:]))
-    if y[peak] - y[dip] < 1e-4 * abs(y[peak]):  # a jump: name the stretch that stands too high
+    if y[peak] - y[dip] < _JUMP * abs(y[peak]):
         peak += int(np.argmin(np.append(excess[peak + 1 :], 0.0) > 0))
     return y[dip], y[peak]
 
@@ -194,11 +204,11 @@ def _log_convex_stretch(y: Floats, density: Floats) -> tuple[float, float] | Non
     """The interval, if any, where the log of the density dips furthest under a chord."""
     inside = np.flatnonzero(density > 0)
     y, density = y[inside[0] : inside[-1] + 1], density[inside[0] : inside[-1] + 1]
-    height = np.log(np.maximum(density, 1e-300))
+    height = np.log(np.maximum(density, TINY))
     for stride in (64, 16, 4, 1):
         a, b, c = slice(None, -2 * stride), slice(stride, -stride), slice(2 * stride, None)
         chord = height[a] + (height[c] - height[a]) * (y[b] - y[a]) / (y[c] - y[a])
         dip = chord - height[b]
-        if dip.size and dip.max() > 1e-7:
+        if dip.size and dip.max() > _DIP_NOISE:
             return y[np.argmax(dip)], y[np.argmax(dip) + 2 * stride]
     return None

@@ -19,6 +19,8 @@ _STANDARD_NORMAL = {
     "ppf": special.ndtri,
     "isf": lambda chance: -special.ndtri(chance),
 }
+_TAIL = 1e-3  # with less than this on one side, SciPy's integral of a bare density is not trusted
+_QUADRATURE = {"epsabs": 1e-16, "epsrel": 1e-9}  # enough for the least risk that a level allows
 
 
 class Family:
@@ -125,17 +127,16 @@ class Parametric(Family):
         """
         low, high = self.generator.support(*shapes)
         left = float(self.generator.cdf(t, *shapes))
-        if low < t < high and not 1e-3 < left < 0.999:
+        if low < t < high and not _TAIL < left < 1 - _TAIL:
             unit = max(1.0, abs(t))
             right = integrate.quad(
                 lambda v: unit * self.generator.pdf(t + unit * v, *shapes),
                 0.0,
                 (high - t) / unit,
-                epsabs=1e-16,
-                epsrel=1e-9,
                 full_output=True,
+                **_QUADRATURE,
             )[0]
-            if right < 2e-3 and (left > 0.5 or t > self.generator.median(*shapes)):
+            if right < 2 * _TAIL and (left > 0.5 or t > self.generator.median(*shapes)):
                 return right if method == "sf" else 1 - right
         return 1 - left if method == "sf" else left
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._doubles import TINY
 from .._types import Floats, Ints, Names
 from . import concavity
 from .atoms import first_atoms
@@ -74,7 +75,7 @@ class Continuous(Sides):
         return self.tails.density(y)
 
     def gradient(self, y: Floats) -> Floats:
-        chance = np.maximum(np.exp(-self.loads(y)), 1e-300)
+        chance = np.maximum(np.exp(-self.loads(y)), TINY)
         return self.tails.density(y) / np.tile(chance, self.limits)
 
     def check_convex(self, level: float, rows: Names) -> None:

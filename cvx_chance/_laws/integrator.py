@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from .._doubles import SUM_ROUNDING, TINY
 from .._types import Floats
 
 REPLICATES = 16
@@ -26,6 +27,8 @@ _CHUNK = 2**17  # numbers in one working array, to stay in cache
 _BITS = 30
 # Half-widths, in deviations, over which the step 1(tau_i <= y_i) is smoothed and differentiated.
 _GRADIENT_BAND, _HESSIAN_BAND = 0.05, 0.25
+_MOST_SINGLE_GAIN = 1e3  # beyond this, two sides are too nearly the same for single precision
+_LEAST_VARIANCE = 1e-14  # of the largest: a factor with less is round-off
 
 
 @dataclass(frozen=True)
@@ -57,14 +60,14 @@ class Integrator:
     def __init__(self, correlation: Floats, points: int, rng: np.random.Generator):
         self.points, self._correlation = points, correlation
         size = len(correlation)
-        self._gain = 1 / np.maximum(1 - correlation, 1e-13)
+        self._gain = 1 / np.maximum(1 - correlation, SUM_ROUNDING)
         np.fill_diagonal(self._gain, 0.0)
         # Single precision halves the time, and serves unless two sides are nearly the same.
-        precision = np.float32 if self._gain.max() < 1e3 else np.float64
+        precision = np.float32 if self._gain.max() < _MOST_SINGLE_GAIN else np.float64
         self._gain = self._gain.astype(precision)
         # Sobol points are most even in their first coordinates, so the largest factors go first.
         variances, axes = np.linalg.eigh(correlation)
-        kept = np.flatnonzero(variances > 1e-14 * variances[-1])[::-1]
+        kept = np.flatnonzero(variances > _LEAST_VARIANCE * variances[-1])[::-1]
         factor = (axes[:, kept] * np.sqrt(variances[kept])).T
         self._draws = np.empty((REPLICATES, size, points // REPLICATES), dtype=precision)
         for draws, uniform in zip(self._draws, uniform_points(kept.size, points, rng), strict=True):
@@ -119,7 +122,7 @@ class Integrator:
         # The same split also gives the chance of holding; trust whichever is the smaller.
         share = float(np.clip(4 * failing.mean() - 2, 0.0, 1.0))
         risks = (1 - share) * failing + share * (1 - holding)
-        chance = max(float(((1 - share) * (1 - failing) + share * holding).mean()), 1e-300)
+        chance = max(float(((1 - share) * (1 - failing) + share * holding).mean()), TINY)
         load = -np.log1p(-risks.mean()) if chance > 0.5 else -np.log(chance)
         density = np.exp(-y * y / 2) / np.sqrt(2 * np.pi)
         # The last term covers overlaps too rare for any point to have met.

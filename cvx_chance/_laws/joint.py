@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._doubles import TINY
 from .._types import Floats, Ints, Names
 from .base import Accuracy, Law, allowed_risk, as_risk, least_chance
 from .product import Product
@@ -44,7 +45,7 @@ class Estimate:
     @property
     def relative_error(self) -> float:
         """As a share of the risk, or of the probability if that is the smaller."""
-        return self.error / max(min(self.risk, self.chance), 1e-300)
+        return self.error / max(min(self.risk, self.chance), TINY)
 
     def meets(self, level: float, slack: float = 0.0) -> bool:
         """With the error counted against it, and this share of the level or its risk to spare."""

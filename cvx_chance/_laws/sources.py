@@ -19,6 +19,7 @@ from .samples import Samples
 from .tails import Tails
 
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal([0.0]))
+_CORRELATION_ROUNDING = 1e-8  # how far an estimate may be from symmetric, or from semidefinite
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _read_family(distribution: Any) -> Independent:
     raise TypeError(
         f"Random takes a univariate SciPy distribution, a list of them, or one frozen "
         f"multivariate_normal, not {type(distribution).__name__}. For data or any other joint "
-        "law use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
+        "distribution use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
     )
 
 
@@ -249,13 +250,13 @@ def _read_gaussian(frozen: Any) -> Gaussian:
     deviation[deviation == 0] = deviation.max() or 1.0
     scaled = covariance / np.outer(deviation, deviation)
     i, j = np.unravel_index(np.argmax(abs(scaled - scaled.T)), scaled.shape)
-    if abs(scaled[i, j] - scaled[j, i]) > 1e-8:
+    if abs(scaled[i, j] - scaled[j, i]) > _CORRELATION_ROUNDING:
         raise ValueError(
             f"The covariance is not symmetric: entry [{i}, {j}] is {covariance[i, j]:g} but "
             f"[{j}, {i}] is {covariance[j, i]:g}. Pass the full matrix, not a factor or a triangle."
         )
     least = np.linalg.eigvalsh(scaled)[0]
-    if least < -1e-8 * mean.size:
+    if least < -_CORRELATION_ROUNDING * mean.size:
         raise ValueError(
             f"The covariance is not positive semidefinite: as a correlation matrix its least "
             f"eigenvalue is {least:.3g}. Correct it, for instance by clipping its eigenvalues at 0."

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import groups
+from .._doubles import SUM_ROUNDING
 from .._errors import UnsupportedEventError
 from .._types import Floats, Ints, Mask, Names
 from .base import Law
@@ -23,6 +24,7 @@ from .tails import Tails
 # The kinds of entry. An entry of a set of scenarios has that source's number instead.
 CONSTANT, NORMAL, OTHER = -3, -2, -1
 _CANCELLED = 3e-8  # a sum that deviates by less than this share of its terms is a constant
+_SAME_DRAW = 1e-12  # two sums whose correlation is this close to 1 are multiples of one draw
 
 
 class Draws:
@@ -129,7 +131,7 @@ def _row_kinds(matrix: sparse.csr_array, draws: Draws, names: Names) -> Ints:
     if mixed.any():
         raise UnsupportedEventError(
             f"Row {names[row[np.argmax(mixed)]]} is a sum of draws that are not all normal, and "
-            "such a sum has no law that can be evaluated exactly. Give the sum's own distribution "
+            "such a sum has no exact distribution. Give the sum's own distribution "
             "to one Random, or simulate the draws together for one Random.from_samples."
         )
     return kind
@@ -164,13 +166,15 @@ def _sort_normal(
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     varies = deviation > _CANCELLED * (abs(sums) @ np.sqrt(draws.variance))
     i, j = covariance.row, covariance.col
-    linked = varies[i] & varies[j] & (abs(covariance.data) > 1e-13 * deviation[i] * deviation[j])
+    linked = (
+        varies[i] & varies[j] & (abs(covariance.data) > SUM_ROUNDING * deviation[i] * deviation[j])
+    )
     i, j = i[linked], j[linked]
     rho = covariance.data[linked] / (deviation[i] * deviation[j])
     correlation = sparse.csr_array((rho, (i, j)), shape=covariance.shape)
 
     # A sum that is a multiple of an earlier one is the same draw.
-    same = abs(rho) > 1 - 1e-12
+    same = abs(rho) > 1 - _SAME_DRAW
     leader = np.arange(first.size)
     np.minimum.at(leader, i[same], j[same])
     leader = leader[leader]

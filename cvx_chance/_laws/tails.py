@@ -7,9 +7,14 @@ import numpy as np
 from scipy import stats
 
 from .._arrays import groups
+from .._doubles import EPSILON, HUGE
 from .._types import Floats, Ints, Mask
 from .base import FAINT, as_load
 from .families import Family, Parametric
+
+_QUANTILE_ACCURACY = 1e-10  # of the risk: how well SciPy's inverse must agree with it
+_FLAT_PROBE = 1e-6  # of a spread: the risk must have risen this far below a quantile
+_FIRST_STEP = 1e-9  # of the scale: where the search for a bracket starts
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,7 @@ class Tails:
 
     def density(self, y: Floats, sides: Ints | None = None) -> Floats:
         density = self._call("density", "density", y, sides)
-        return np.where(density > 0, np.minimum(density, 1e300), 0.0)
+        return np.where(density > 0, np.minimum(density, HUGE), 0.0)
 
     def guess(self, risk: Floats | float, sides: Ints | None = None) -> Floats:
         """SciPy's quantile at this risk, unchecked."""
@@ -126,9 +131,9 @@ class Tails:
         """
         y = self.guess(risk)
         near = min(risk, 1 - risk)
-        step = 1e-6 * abs(y - self.guess(risk + near / 2))
-        exact = abs(self.risk(y) - risk) <= 1e-10 * near
-        redo = np.flatnonzero(~(exact & (self.risk(y - step) > risk + 1e-10 * near)))
+        step = _FLAT_PROBE * abs(y - self.guess(risk + near / 2))
+        exact = abs(self.risk(y) - risk) <= _QUANTILE_ACCURACY * near
+        redo = np.flatnonzero(~(exact & (self.risk(y - step) > risk + _QUANTILE_ACCURACY * near)))
         if redo.size:
             y[redo] = self.take(redo).search(risk, y[redo])
         return y
@@ -139,7 +144,10 @@ class Tails:
         start = np.where(np.isfinite(start), start, self.sign * loc)
         ends = []
         for direction in (-1.0, 1.0):
-            end, step = start.copy(), np.maximum(1e-9 * np.maximum(scale, abs(start)), resolution)
+            end, step = (
+                start.copy(),
+                np.maximum(_FIRST_STEP * np.maximum(scale, abs(start)), resolution),
+            )
             short = np.arange(len(self))
             while short.size and np.isfinite(step[short]).all():
                 end[short] += direction * step[short]
@@ -148,7 +156,7 @@ class Tails:
             ends.append(end)
         low, high = ends
         for _ in range(200):
-            wide = np.flatnonzero(high - low > np.maximum(resolution, 4e-16 * abs(high)))
+            wide = np.flatnonzero(high - low > np.maximum(resolution, 2 * EPSILON * abs(high)))
             if not wide.size:
                 break
             middle = (low[wide] + high[wide]) / 2

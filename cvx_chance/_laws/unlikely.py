@@ -15,6 +15,7 @@ from .integrator import REPLICATES, Integral, uniform_points
 
 _PILOT_POINTS, _PILOTS = 256, 2
 _SINGULAR = 1e-10  # a side with no more variance left than this is settled by the earlier ones
+_MOST_SLOPE = 1e3  # keeps the multipliers finite where opposed limits leave no room
 
 
 class Unlikely:
@@ -50,7 +51,7 @@ class Unlikely:
             pull = self._correlation @ slope
             return float(slope @ (pull / 2 + y)), pull + y
 
-        bounds = optimize.Bounds(0.0, 1e3)
+        bounds = optimize.Bounds(0.0, _MOST_SLOPE)
         return optimize.minimize(dual, np.zeros(y.size), jac=True, bounds=bounds).x
 
     def _sweep(self, y: Floats, slope: Floats, uniform: Floats) -> tuple[float, Floats]:

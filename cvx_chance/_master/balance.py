@@ -9,6 +9,8 @@ from .cones import Cones
 
 _LIMIT_WEIGHT = 0.05  # limits are often far from binding, so they only settle what entries do not
 _FAINT = 1e-8  # an entry this small beside its row and its column has no say
+_RIDGE = 1e-9  # keeps the exponent of an empty row at zero
+_CONVERGED = 1e-4  # exponents are rounded to whole numbers, so they need be no better
 
 
 def balance(
@@ -64,20 +66,20 @@ def _least_squares(
     links = sparse.csr_array(
         (np.ones(free.sum()), (row[free], column[free])), (b.size, pinned.size)
     )
-    row_weight = np.bincount(row, minlength=b.size) + _LIMIT_WEIGHT * limited + 1e-9
+    row_weight = np.bincount(row, minlength=b.size) + _LIMIT_WEIGHT * limited + _RIDGE
     row_size = np.bincount(row, size, b.size) + _LIMIT_WEIGHT * np.log2(abs(b) + ~limited)
     column_weight = np.maximum(np.bincount(column[free], minlength=pinned.size), 1)
     column_size = np.bincount(column[free], size[free], pinned.size)
 
     # Conjugate gradients on the rows' exponents, with the columns' eliminated.
     back, gather = sparse.csr_array(links.T), sparse.csr_array(factors.T)
-    diagonal = abs(gather) @ row_weight + 1e-9
+    diagonal = abs(gather) @ row_weight + _RIDGE
     exponents = np.zeros(diagonal.size)
     residual = gather @ (links @ (column_size / column_weight) - row_size)
     direction = residual / diagonal
     progress = residual @ direction
     for _ in range(100):
-        if progress < 1e-4:
+        if progress < _CONVERGED:
             break
         rows = factors @ direction
         image = gather @ (row_weight * rows - links @ (back @ rows / column_weight))

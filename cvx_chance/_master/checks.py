@@ -9,9 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._arrays import rows_of, smallest
+from .._doubles import EPSILON, HUGE, LAST_DIGITS, SUM_ROUNDING, TINY
 from .._types import Floats, Mask
 from .entries import Entries
-from .program import LAST_DIGITS, SUM_ROUNDING, Program
+from .program import Program
 from .scaling import natural_sizes
 
 #: How far a row may be broken, as a share of its terms.
@@ -23,7 +24,9 @@ _VANISHING = 1e-9
 _WHOLE = 1e-6
 _MOST_REPAIRS = 12
 _WORST_FIRST = 1e-4  # a repair disturbs other columns, so lesser charges than this share wait
-_EPSILON = np.finfo(float).eps
+_EMPTY_ROW = 1e-3  # the natural size of a row that has no entries
+_RIDGE = 1e-10  # of its diagonal: lets a singular quadratic term be solved with
+_SPENT = 1e-9  # a multiplier that is reduced to less than this share of itself is zero
 
 
 def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
@@ -38,7 +41,7 @@ def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
     if not program.cones.contain(slack, tolerance + _VANISHING):
         return False
     natural = entries.sizes @ natural_sizes(program.without_objective(), x, np.ones(x.size))
-    floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), 1e-3)
+    floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), _EMPTY_ROW)
     return program.cones.contain(slack, tolerance + floor)
 
 
@@ -48,7 +51,7 @@ def is_contradictory(program: Program, entries: Entries) -> bool:
     b = program.b[: cones.linear]
     unmet = np.where(np.arange(b.size) < cones.zero, b != 0, b < 0)
     fixed = (np.diff(program.A.indptr) == 0)[: b.size] | np.isinf(b)
-    crossed = lower > upper + FEASIBILITY * np.minimum(abs(upper), 1e300)
+    crossed = lower > upper + FEASIBILITY * np.minimum(abs(upper), HUGE)
     return bool((unmet & fixed).any() or crossed.any())
 
 
@@ -114,9 +117,9 @@ def dual_bound(
             charge = np.where(residual == 0, 0.0, residual * (end - x))
             charge = np.fmax(charge, -(residual**2) / (2 * curvature))
         charge = np.where(balanced, np.maximum(charge, -3 * abs(residual * x)), charge)
-        priced = y @ (program.finite_b - program.A @ x) + w @ (cuts @ x - program.at_least)
-        priced += _EPSILON * abs(y) @ row_terms  # huge multipliers magnify the last digits
-        best = max(best, float(program.objective(x) - priced + charge.sum()))
+        slackness = y @ (program.finite_b - program.A @ x) + w @ (cuts @ x - program.at_least)
+        slackness += EPSILON * abs(y) @ row_terms  # huge multipliers magnify the last digits
+        best = max(best, float(program.objective(x) - slackness + charge.sum()))
 
         loose = ~balanced & (charge < -negligible / x.size)
         if -charge[loose].sum() <= negligible:
@@ -147,7 +150,7 @@ def _newton_step(program: Program, columns: Mask, residual: Floats) -> Floats:
     """Move these columns to where the quadratic term balances their residuals."""
     assert program.P is not None
     square = sparse.csc_array(program.P[columns][:, columns])
-    ridge = sparse.diags_array(1e-10 * square.diagonal() + 1e-300, format="csc")
+    ridge = sparse.diags_array(_RIDGE * square.diagonal() + TINY, format="csc")
     step = np.zeros(residual.size)
     step[columns] = -spsolve(square + ridge, residual[columns])
     return np.nan_to_num(step)
@@ -161,4 +164,4 @@ def _reductions(program: Program, y: Floats, w: Floats, loose: Mask, residual: F
     row, column = terms.row[push > 0], terms.col[push > 0]
     total = np.bincount(column, push[push > 0], excess.size)
     kept = 1 - abs(excess[column]) / total[column]
-    return np.minimum(smallest(row, np.where(kept > 1e-9, kept, 0.0), y.size + w.size), 1.0)
+    return np.minimum(smallest(row, np.where(kept > _SPENT, kept, 0.0), y.size + w.size), 1.0)

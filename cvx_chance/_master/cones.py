@@ -8,6 +8,8 @@ from scipy import sparse
 
 from .._types import Floats, Ints, Mask
 
+_ZERO_DIAGONAL = 1e-8  # of the largest root: the unit of a row and column that are zero
+
 
 @dataclass(frozen=True, eq=False)
 class Cones:
@@ -215,5 +217,5 @@ def _shrink(values: Floats, rows: Ints, most: Floats) -> None:
 
 def _diagonal_units(matrix: Floats) -> Floats:
     root = np.sqrt(abs(matrix.diagonal()))
-    root = np.where(root > 0, root, 1e-8 * root.max() or 1.0)
+    root = np.where(root > 0, root, _ZERO_DIAGONAL * root.max() or 1.0)
     return np.outer(root, root)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import rows_of
+from .._doubles import SUM_ROUNDING
 from .._types import Floats, Ints
-from .program import SUM_ROUNDING, Program, round_up
+from .program import Program, round_up
 
 _PROPAGATIONS = 6
 

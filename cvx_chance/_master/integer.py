@@ -23,6 +23,7 @@ from .solvers.base import Solver
 
 #: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
 _LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
+_CUT_TOLERANCE = 1e-6  # of its terms: a rounded point may break a cut by no more than solvers do
 _MOST_BRANCHES = 200
 Setup = Callable[[Program], Scaling]
 
@@ -223,7 +224,9 @@ class _Search:
     def _keep(self, x: Floats) -> None:
         program, solution = self._program, self._solution
         value = program.objective(x)
-        cut = program.at_least - program.cuts @ x > 1e-6 * (1 + abs(program.cuts) @ abs(x))
+        cut = program.at_least - program.cuts @ x > _CUT_TOLERANCE * (
+            1 + abs(program.cuts) @ abs(x)
+        )
         if value < self._value and not cut.any():
             limits = replace(program, b=program.b - program.margin)
             if checks.admits(limits, self._entries, x, program.integer):

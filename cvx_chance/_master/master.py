@@ -76,7 +76,7 @@ class Master:
 
         Integers are relaxed unless ``integer`` is set or they are fixed at an earlier solution.
         ``cover`` raises the lower bounds of pool columns, and ``curvature`` adds quadratic terms
-        at a solution's multipliers. With any of the last three the bound is not one on the whole problem.
+        at a solution's multipliers. With any of the last three, the bound is not the problem's.
         """
         program, routes = self._current(margins, cover), self._routes
         if integer and self.has_integers:

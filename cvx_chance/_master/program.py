@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._doubles import SUM_ROUNDING
 from .._types import Floats, Ints, Mask
 from .cones import Cones
 
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
-#: What the sum of a few doubles, and of many, can be trusted to, as a share of its terms.
-LAST_DIGITS, SUM_ROUNDING = 1e-15, 1e-13
 _NEARLY_WHOLE = 1e-6  # a bound this close to a whole number is that number, as it is to solvers
+_LEAST_SECONDS = 1e-3  # some solvers read a time limit of zero as none
 
 
 def round_up(values: Floats) -> Floats:
@@ -153,8 +153,8 @@ class Effort:
 
     @property
     def seconds(self) -> float:
-        """The time left; never quite none, which some solvers read as no limit."""
-        return max(self.deadline - time.perf_counter(), 1e-3)
+        """The time left."""
+        return max(self.deadline - time.perf_counter(), _LEAST_SECONDS)
 
     @property
     def spent(self) -> bool:

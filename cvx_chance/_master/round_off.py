@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import largest, only, rows_of
+from .._doubles import TINY
 from .._types import Floats, Mask
 from .balance import balance
 from .entries import Entries
@@ -17,6 +18,7 @@ from .program import Program
 
 _SHARE = 1e-14  # of its row and of its column: how small an entry must be
 _MOST = 1e-9  # no larger entry is round-off, whatever stands beside it
+_COUNTS = 1e-3  # of its row: an entry that can come to this much is data
 
 
 def without_round_off(program: Program) -> tuple[Program, sparse.csr_array]:
@@ -41,8 +43,8 @@ def without_round_off(program: Program) -> tuple[Program, sparse.csr_array]:
     beside = np.maximum(in_column(size), np.minimum(costs, 1.0))
     beside[(beside < _SHARE) & lost_costs] = 1.0
     in_row = largest(row, size * ~program.integer[column], sizes.shape[0], 1.0)[row]
-    shares = size / np.array([in_row, np.maximum(beside, 1e-300)[column]])
-    small = (size < _MOST) & (size * reach[column] < 1e-3 * in_row) & ~program.pooled[column]
+    shares = size / np.array([in_row, np.maximum(beside, TINY)[column]])
+    small = (size < _MOST) & (size * reach[column] < _COUNTS * in_row) & ~program.pooled[column]
     lost = small & (shares.max(axis=0) < _SHARE)
     # Units can hide either share, and then the balanced matrix decides.
     if (unsure := small & ~lost & (shares.min(axis=0) < _SHARE)).any():

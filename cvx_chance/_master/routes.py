@@ -25,6 +25,9 @@ _MOST_FAILED_SEARCHES = 2
 _STRIDE, _MOST_STRIDES = 1e4, 15
 _INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 _UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+_DIVERGED = 1e100  # a solver that returns such numbers has failed, and their squares would overflow
+#: An interior-point method leaves traces of these sizes in the columns that a ray does not use.
+_TRACES = (0.0, 1e-9, 1e-6, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -184,7 +187,7 @@ class _Search:
     def _ask(self, route: Route, scaled: Program, keep: bool = False) -> Reply:
         reply = route.solver.solve(scaled, route.scaling.effort(self._effort), keep)
         self.solution.iterations += reply.iterations
-        if reply.x is not None and not abs(reply.x).max() < 1e100:
+        if reply.x is not None and not abs(reply.x).max() < _DIVERGED:
             return Reply(cp.SOLVER_ERROR)
         return reply
 
@@ -281,8 +284,7 @@ class _Search:
         if direction is None:
             return
         recession = self._program.recession()
-        # An interior-point method leaves traces in the columns that the ray does not use.
-        for trace in (0.0, 1e-9, 1e-6, 1e-3):
+        for trace in _TRACES:
             ray = np.where(abs(direction) > trace, direction, 0.0) * route.scaling.columns
             if checks.is_ray(recession, ray, route.solver.accuracy):
                 self._settle(cp.UNBOUNDED, route)

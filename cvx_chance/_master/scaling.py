@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import largest, rows_of, smallest
+from .._doubles import HUGE, LAST_DIGITS, TINY
 from .._types import Floats
 from .balance import balance
 from .cones import Cones
@@ -19,6 +20,8 @@ from .program import Effort, Program, Reply
 _QUIET = 6  # a model that is within this many powers of two is left as it is
 _ORDINARY_COSTS = 1e3  # times the least cost: any that is greater may be a penalty
 _WIDEST_COSTS = 1e9  # the largest cost that solvers are given
+_MOST_SHRINKING = 1e-12  # in one step, lest a column whose terms are all round-off lose its scale
+_NO_LIMIT = 1e-14  # of its row's terms: a smaller limit is round-off, and sets no scale
 
 
 class Scaling:
@@ -108,7 +111,7 @@ def by_point(program: Program, x: Floats, before: Scaling) -> Scaling:
     harmless in these.
     """
     sizes = natural_sizes(program, x, before.columns)
-    sizes = np.maximum(sizes, 1e-12 * before.columns)
+    sizes = np.maximum(sizes, _MOST_SHRINKING * before.columns)
     rows = abs(program.finite_b) + abs(program.A) @ sizes
     columns = np.where(program.pooled | program.integer, 1.0, sizes)
     unit = program.magnitude(x) / 16 or _unit(program, columns)
@@ -120,7 +123,7 @@ def natural_sizes(program: Program, x: Floats, otherwise: Floats) -> Floats:
     matrix, b, x = abs(program.A), abs(program.b), abs(x)
     row, column, entry = rows_of(matrix), matrix.indices, matrix.data
     terms = b + matrix @ x
-    limited = (b > 1e-14 * largest(row, entry * otherwise[column], b.size))[row]
+    limited = (b > _NO_LIMIT * largest(row, entry * otherwise[column], b.size))[row]
     reach = smallest(column[limited], terms[row[limited]] / entry[limited], x.size)
     with np.errstate(divide="ignore", invalid="ignore"):
         if magnitude := program.magnitude(x):
@@ -138,7 +141,7 @@ def natural_sizes(program: Program, x: Floats, otherwise: Floats) -> Floats:
     row, column, entry = row[tied], column[tied], entry[tied]
     for _ in range(4):
         total = (matrix @ sizes)[row]
-        rest = np.maximum(total - entry * sizes[column], 1e-12 * total)
+        rest = np.maximum(total - entry * sizes[column], _MOST_SHRINKING * total)
         sizes = np.maximum(x, np.minimum(sizes, smallest(column, rest / entry, x.size)))
     return sizes
 
@@ -148,9 +151,9 @@ def _unit(program: Program, columns: Floats) -> float:
     costs = abs(program.c) * columns
     if program.P is not None:
         costs = np.append(costs, program.P.diagonal() * columns**2)
-    costs = costs[costs > 1e-15 * costs.max()]
+    costs = costs[costs > LAST_DIGITS * costs.max()]
     return float(max(costs.min(), costs.max() / _WIDEST_COSTS)) if costs.size else 1.0
 
 
 def _power_of_two(values: Floats | float) -> Floats:
-    return 2.0 ** np.round(np.log2(np.clip(values, 1e-150, 1e150)))
+    return 2.0 ** np.round(np.log2(np.clip(values, TINY**0.5, HUGE**0.5)))

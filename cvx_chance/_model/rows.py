@@ -7,14 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import Accuracy
+from .._laws.base import LEAST_SPREAD, Accuracy
 from .._laws.joint import Estimate, Joint
 from .._types import Floats
 from .graph import Evaluator
 from .split import Splitter
 
 _LEAST_LOAD = 1e-12  # at less, SciPy's quantiles no longer tell a row's spread
-_LEAST_SPREAD = 1e-5  # of a row's value: a solver could not resolve a smaller move
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +124,7 @@ class RandomLimits(Rows):
         for law in self.joint.law.laws:
             load = max(min(-np.log(level), 0.7) / max(law.parts, 1), _LEAST_LOAD)
             near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
-            spread = np.fmax(far - near, _LEAST_SPREAD * abs(far))
+            spread = np.fmax(far - near, LEAST_SPREAD * abs(far))
             known = (spread > 0) & (spread < np.inf)
             spreads.append(np.where(known, spread, 1.0) * (law.parts > 0))
         return self.joint.unit * np.concatenate(spreads)[self.joint.side]

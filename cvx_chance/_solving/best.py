@@ -26,7 +26,7 @@ from .options import Options, generator
 from .run import Outcome, probabilities, run
 from .stops import Stop
 
-_LEAST_RISK = 1e-9
+_LEAST_RISK = 1e-9  # no higher level is sought, since solvers could not tell it from this
 _FIRST_LEVELS = (0.9, 0.99, 0.9999, 1 - 1e-6)
 #: What is tried while no point has any probability. The last is the least that is sought.
 _FAINT_LEVELS = (1e-9, 1e-30, 1e-100, 1e-300)
@@ -42,6 +42,7 @@ _TOO_FAINT = Stop(
     f"The best probability is under {_FAINT_LEVELS[-1]:g}, the least that is sought, so the point "
     "may not be the best. Use fewer rows.",
 )
+_SURELY_NEGATIVE = 1e-3  # of the gap: a bound on the slack that is closer to zero proves nothing
 
 
 def maximise(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
@@ -153,7 +154,7 @@ class _Search:
         # The offset makes the relative gap an absolute one where it matters, at zero slack.
         outcome = self._solve(cp.Maximize(slack + 1), [Probability(rows) >= level, slack <= 50])
         self._offer(outcome)
-        if outcome.result.upper_bound < 1 - 1e-3 * (self._inner_gap() or self._gap):
+        if outcome.result.upper_bound < 1 - _SURELY_NEGATIVE * (self._inner_gap() or self._gap):
             self._high = min(self._high, level)
         elif self._best is not None and self._estimate.chance < level - self._estimate.error:
             # The slack is zero within tolerance, as when a capacity equals an atom.

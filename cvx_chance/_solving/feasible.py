@@ -10,7 +10,7 @@ from .._types import Floats, Ints
 from .instance import Iterate
 from .search import Search
 
-_LEAST_DEPTH = 1e-8  # spreads: a solver would not notice a smaller margin
+_FIRST_DEPTH = 1e-8  # spreads: a solver would not notice a smaller margin
 
 
 def feasible_points(
@@ -30,7 +30,7 @@ def feasible_points(
                 return
     # Capacities can make that point impossible to cover, while others nearby are not.
     excess = np.clip(max(iterate.budgets_used, default=1.0), 1.0, 10.0)
-    shallow, depth, deep = 0.0, max(2 * np.log(excess), margins.depth, _LEAST_DEPTH), np.inf
+    shallow, depth, deep = 0.0, max(2 * np.log(excess), margins.depth, _FIRST_DEPTH), np.inf
     for _ in range(tries):
         solution = solve(margins.at(depth))
         if solution.x is None:

@@ -28,7 +28,7 @@ _VERDICTS = {
     cp.UNBOUNDED: -np.inf,
     cp.UNBOUNDED_INACCURATE: -np.inf,
 }
-_GRACE = 0.1, 0.2  # in seconds and as a share of the time limit: for a last look for a point
+_LAST_LOOK = 0.1, 0.2  # in seconds and as a share of the time limit: for a last look for a point
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,10 @@ def _with_any_point(search: Search, method: Continuous, stop: Stop) -> Stop:
     """If the run must end with the gap open, look once more for a feasible point."""
     if stop.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
         return stop
-    bounds, grace = search.bounds, _GRACE[0] + _GRACE[1] * (search.options.time_limit or 0.0)
+    bounds, grace = (
+        search.bounds,
+        _LAST_LOOK[0] + _LAST_LOOK[1] * (search.options.time_limit or 0.0),
+    )
     bounds.settle(only_to_close=False)
     search.deadline = max(search.deadline, time.perf_counter() + grace * (bounds.incumbent is None))
     for problem, tries in method.last_resorts():

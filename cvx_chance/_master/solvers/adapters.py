@@ -96,7 +96,7 @@ class Scipy(Conic):
     def limits(self, program: Program, effort: Effort) -> Settings:
         if program.integer.any():
             return {"mip_rel_gap": effort.relative_gap} | _seconds("time_limit", effort)
-        tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+        tight = {f"{side}_feasibility_tolerance": self.accuracy for side in ("primal", "dual")}
         return tight | _seconds("time_limit", effort)
 
     def status(self, raw: Any) -> str | None:

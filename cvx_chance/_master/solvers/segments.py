@@ -12,6 +12,9 @@ from scipy import sparse
 from ..._types import Floats, Ints
 from ..program import Program
 
+_LONGEST_UNIT = 1e9  # spreads: a longer one would be too large an entry
+_SAME_TOUCH = 1e-10  # a touch point that has only been rounded must find its own piece
+
 
 class Segments:
     """One level piece for each curve, where r is zero, then one piece for each tangent."""
@@ -42,7 +45,9 @@ class Segments:
         at = self._anchor[self._curve]
         begin, end = (np.maximum(ends, least[self._curve]) - at for ends in (begin, end))
         # Far out in a heavy tail, pieces are so long and flat that they need a unit of their own.
-        self._unit = np.clip(np.where(np.isfinite(self.touch), self.touch, 0.0) / 64, 1.0, 1e9)
+        self._unit = np.clip(
+            np.where(np.isfinite(self.touch), self.touch, 0.0) / 64, 1.0, _LONGEST_UNIT
+        )
         self._lower = (np.minimum(begin, 0) - np.minimum(end, 0)) / self._unit
         self._upper = (np.maximum(end, 0) - np.maximum(begin, 0)) / self._unit
         self._height = np.zeros(count)
@@ -72,7 +77,7 @@ class Segments:
         return x
 
     def cut_duals(self, reduced_costs: Floats) -> Floats:
-        """Share each r's multiplier between the two tangents whose slopes enclose its u's multiplier."""
+        """Share each r's multiplier between the two tangents whose slopes enclose its u's."""
         order, count = self._order, self._r.size
         for_u, for_r = reduced_costs[self._u], np.maximum(reduced_costs[self._r], 0.0)
         steeper = self._slope * for_r[self._curve] > np.maximum(for_u, 0.0)[self._curve]
@@ -99,4 +104,4 @@ class Segments:
             return 4.0 * curve + np.arctan(touch)
 
         places = place(self._curve, self.touch)[self._order]
-        return self._order[np.searchsorted(places, place(curves, touches)[known] - 1e-10)]
+        return self._order[np.searchsorted(places, place(curves, touches)[known] - _SAME_TOUCH)]

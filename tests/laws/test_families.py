@@ -10,7 +10,7 @@ from scipy import stats
 import cvx_chance as cc
 from benchmarks import families
 
-from .support import assert_certified, split_optimum
+from ..support import assert_certified, split_optimum
 
 
 def pair(law, sign=1, level=0.9):

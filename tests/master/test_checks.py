@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 import cvx_chance as cc
 from benchmarks import verdicts
 
-from .support import cash_matching
+from ..support import cash_matching
 
 
 def assert_solves_to(problem, optimum, rel=1e-5):

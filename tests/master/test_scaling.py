@@ -7,7 +7,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .support import (
+from ..support import (
     RULES,
     SOLVERS,
     YIELDS,

@@ -10,7 +10,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .support import LEVEL, Q, covers, quietly
+from ..support import LEVEL, Q, covers, quietly
 
 
 def check(result, wanted):

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 import cvx_chance as cc
 
-from .support import assert_certified, joint_risk, refinery, refinery_optimum, split_optimum
+from ..support import assert_certified, joint_risk, refinery, refinery_optimum, split_optimum
 
 MEAN, DEVIATION = np.array([1.0, 2.0, 3.0]), np.array([0.5, 1.0, 2.0])
 SKEWED = stats.gumbel_r(MEAN, DEVIATION)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .support import assert_certified, assert_meets, joint_risk, slsqp_optimum
+from ..support import assert_certified, assert_meets, joint_risk, slsqp_optimum
 
 pytestmark = pytest.mark.parametrize("seed", range(15))
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .support import LEVEL, Q, assert_certified, covers, needing, quietly
+from ..support import LEVEL, Q, assert_certified, covers, needing, quietly
 
 NAMED = ("HIGHS", "CLARABEL", "ECOS", "SCIP", "SCS", "OSQP", "SCIPY")
 

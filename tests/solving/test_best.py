@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import cvx_chance as cc
 from benchmarks import models
 
-from .support import RULES, assert_certified
+from ..support import RULES, assert_certified
 
 
 @pytest.mark.parametrize("cuts", RULES)

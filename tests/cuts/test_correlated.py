@@ -1,4 +1,4 @@
-"""Correlated normal rows, two-sided events and random coefficients."""
+"""Correlated normal rows."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,11 +10,9 @@ from benchmarks import methods, models
 from cvx_chance._laws import normal
 from cvx_chance._laws.integrator import Integrator
 
-from .support import (
-    CONE_SOLVERS,
+from ..support import (
     RULES,
     assert_certified,
-    assert_meets,
     cash_matching,
     slsqp_optimum,
     split_optimum,
@@ -166,95 +164,3 @@ def test_correlated_feasibility(cap, status):
     x = cp.Variable(2)
     holds = cc.prob(x >= cc.Random(stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]]))) >= 0.9
     assert cc.solve(cp.Problem(cp.Minimize(0), [x <= cap, holds])).status == status
-
-
-@pytest.mark.filterwarnings("ignore:The level")
-@pytest.mark.parametrize("cuts", RULES)
-@pytest.mark.parametrize("level", [0.2, 0.9, 0.9999])
-@pytest.mark.parametrize(
-    "law",
-    [
-        stats.norm(3, 2),
-        stats.laplace(),
-        stats.uniform(),
-        stats.expon(),
-        stats.gumbel_r(),
-        stats.skewnorm(3),
-    ],
-    ids=lambda law: law.dist.name,
-)
-def test_two_sided_rows_with_variable_limits(law, level, cuts):
-    low, high, draws = cp.Variable(2), cp.Variable(2), cc.Random([law, law])
-    holds = cc.prob(low <= draws, draws <= high) >= level
-    result = cc.solve(cp.Problem(cp.Minimize(cp.sum(high - low)), [holds]), cuts=cuts)
-    mass = np.sqrt(level)
-
-    def width(share):
-        return law.isf((1 - share) * (1 - mass)) - law.ppf(share * (1 - mass))
-
-    best = optimize.minimize_scalar(width, bounds=(0, 1), options={"xatol": 1e-10}).fun
-    assert_certified(result, 2 * min(best, width(0)))
-    assert_meets(1 - np.prod(law.cdf(high.value) - law.cdf(low.value)), level)
-
-
-@pytest.mark.parametrize("law", [stats.logistic(), stats.t(4)])
-def test_two_sided_rows_with_constant_limits(law):
-    y, noise = cp.Variable(3), cc.Random([law] * 3)
-    holds = cc.prob(y + noise >= -5, y + noise <= 6) >= 0.9
-    expected = optimize.brentq(lambda t: (law.cdf(6 - t) - law.cdf(-5 - t)) ** 3 - 0.9, 0.5, 6)
-    assert_certified(cc.solve(cp.Problem(cp.Maximize(cp.sum(y)), [holds])), 3 * expected)
-
-
-def test_a_two_sided_row_with_two_humps_is_refused():
-    parts = [stats.Normal(), stats.Normal(mu=8, sigma=1)]
-    y, noise = cp.Variable(), cc.Random(stats.Mixture(parts, weights=[0.95, 0.05]))
-    with pytest.raises(cc.NotConvexError, match="not log-concave"):
-        cc.solve(cp.Problem(cp.Minimize(y), [cc.prob(-y <= noise, noise <= y) >= 0.9]))
-
-
-@pytest.mark.parametrize("solver", [None, *CONE_SOLVERS])
-def test_cattle_feed(solver):
-    x, level = cp.Variable(4, nonneg=True), cp.Parameter(value=0.95)
-    mean, deviation = np.array([12, 11.9, 41.8, 52.1]), np.sqrt([0.28, 0.19, 20.5, 0.62])
-    enough = cc.prob(cc.Random(stats.norm(mean, deviation)) @ x >= 21) >= level
-    others = [cp.sum(x) == 1, [2.3, 5.6, 11.1, 1.3] @ x >= 5]
-    problem = cp.Problem(cp.Minimize([24.55, 26.75, 39, 40.5] @ x), [*others, enough])
-    assert_certified(cc.solve(problem, solver=solver), 29.894291, known_to=1e-7)
-    risk = stats.norm(mean @ x.value, np.linalg.norm(deviation * x.value)).cdf(21)
-    assert_meets(risk, 0.95)
-    assert enough.row_risks == pytest.approx([risk])
-    dual, level.value = enough.dual_value, 0.9501
-    assert dual == pytest.approx((cc.solve(problem).value - 29.894291) / 1e-4, rel=0.01)
-    level.value = 0.4
-    with pytest.raises(cc.UnsupportedEventError, match=r"0\.5"):
-        cc.solve(problem)
-
-
-@pytest.mark.parametrize(
-    "row",
-    [
-        lambda a, x: a @ x,
-        lambda a, x: x @ a,
-        lambda a, x: cp.sum(cp.multiply(a, x)),
-        lambda a, x: (a[::-1] + 1) @ x[::-1] - cp.sum(x),
-        lambda a, x: a[0] * x[0] + x[1] * a[1],
-        lambda a, x: (cp.vstack([a, 2 * a]) @ x)[1] / 2,
-        lambda a, x: cp.sum(a[0] * x) + (a[1] - a[0]) * x[1],
-        lambda a, x: cp.trace(x[:, None] @ a[None, :]),
-    ],
-)
-def test_random_coefficients_however_written(row):
-    mean, covariance = np.array([1.0, 2.0]), np.array([[1, -0.3], [-0.3, 2]])
-    x = cp.Variable(2, value=np.array([3.0, 1.0]))
-    a, d = cc.Random(stats.multivariate_normal(mean, covariance)), cc.Random(stats.norm(1, 2))
-    event = cc.prob(row(a, x) >= d, x >= 0)
-    expected = stats.norm(mean @ x.value - 1, np.sqrt(x.value @ covariance @ x.value + 4)).sf(0)
-    assert event.value == pytest.approx(expected)
-    assert cc.validate(event, rng=0).probability == pytest.approx(expected, abs=0.005)
-
-
-def test_random_coefficients_at_the_tip_of_the_cone():
-    x = cp.Variable(2, nonneg=True)
-    holds = cc.prob(cc.Random(stats.norm([0.1, 0.1])) @ x >= 0) >= 0.9
-    assert_certified(cc.solve(cp.Problem(cp.Maximize(cp.sum(x)), [x <= 1, holds])), 0.0)
-    assert holds.probability >= 0.9

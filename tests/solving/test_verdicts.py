@@ -13,7 +13,7 @@ from benchmarks import methods, models
 from cvx_chance._master.program import Reply
 from cvx_chance._master.solvers.highs import Highs
 
-from .support import (
+from ..support import (
     DEMAND,
     RULES,
     SOLVERS,
