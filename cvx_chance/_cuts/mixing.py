@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import UnsupportedEventError
 from .._laws.atoms import atoms_from
-from .._laws.base import allowed_risk, as_load
+from .._laws.base import FAINT, allowed_risk, as_load, least_chance
 from .._laws.independent import DiscreteBand
 from .._laws.scenarios import Scenarios
 from .._types import Floats, Names
@@ -53,6 +53,11 @@ class Mixing(Cutter):
         whole = np.allclose(counts, np.round(counts), rtol=_WHOLE, atol=0.0)
         most = np.floor(risk / unit + _COUNT_ROUNDING) if whole else risk / unit
         pool.add(self._given_up, -(np.round(counts) if whole else counts), -most)
+        if budget.level < FAINT and budget.parts == 1:
+            # The risk has lost its digits, so the weight that is kept is counted in levels.
+            kept = np.minimum(self._weights / budget.level, 1.0)
+            needed = least_chance(1.0) - weights[~matter].sum() / budget.level
+            pool.add(self._given_up, -kept, needed - kept.sum())
         if budget.parts > 1:
             self._mass, self.shares = pool.columns(1), pool.columns(1)
             terms = np.append(-self._weights / budget.unit, 1.0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._errors import warn
 from .._types import Floats, Ints
-from .base import ATOM_ROUNDING, Law, allowed_risk, load_of
+from .base import ATOM_ROUNDING, FAINT, Law, allowed_risk, least_chance, load_of
 
 
 class Scenarios(Law):
@@ -29,6 +29,9 @@ class Scenarios(Law):
     def floors(self, level: float) -> Floats:
         order = np.argsort(-self.values, axis=0)
         spared = (np.cumsum(self.weights[order], axis=0) <= allowed_risk(level)).sum(axis=0)
+        if level < FAINT:
+            short = np.cumsum(self.weights[order[::-1]], axis=0) < least_chance(level)
+            spared = len(order) - 1 - short.sum(axis=0)
         sides = np.arange(self.size)
         return self.values[order[np.minimum(spared, len(order) - 1), sides], sides]
 

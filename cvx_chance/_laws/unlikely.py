@@ -38,7 +38,7 @@ class Unlikely:
         shares = np.exp(np.array(logs) + load)
         slope = np.maximum(shares @ np.array(slopes) / REPLICATES, 0.0)
         # Each limit acts about like an observation of its side with this precision.
-        root = np.sqrt(slope * (slope + np.maximum(y, 0.0)))
+        root = np.minimum(np.sqrt(slope * (slope + np.maximum(y, 0.0))), _MOST_SLOPE)
         outer = np.outer(root, root)
         hessian = outer * np.linalg.inv(np.eye(y.size) + outer * self._correlation)
         error = 3 * shares.std(ddof=1) / np.sqrt(REPLICATES)

@@ -29,20 +29,23 @@ _RIDGE = 1e-10  # of its diagonal: lets a singular quadratic term be solved with
 _SPENT = 1e-9  # a multiplier that is reduced to less than this share of itself is zero
 
 
-def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
-    """Whether x meets the rows. ``whole`` marks the columns that hold whole numbers."""
-    slack, sizes = program.b - program.A @ x, entries.sizes
+def tolerance(program: Program, entries: Entries, x: Floats, whole: Mask) -> Floats:
+    """How far each row may be broken at x. ``whole`` marks the columns that hold whole numbers."""
     limits = program.finite_b - program.A @ (x * whole)
-    tolerance = FEASIBILITY * (abs(limits) + sizes @ abs(x * ~whole))
-    if whole.any():
-        tolerance += whole_tolerance(entries, x, whole)
-    if program.cones.contain(slack, tolerance):
+    allowed = FEASIBILITY * (abs(limits) + entries.sizes @ abs(x * ~whole))
+    return allowed + whole_tolerance(entries, x, whole) if whole.any() else allowed
+
+
+def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
+    """Whether x meets the rows."""
+    slack, allowed = program.b - program.A @ x, tolerance(program, entries, x, whole)
+    if program.cones.contain(slack, allowed):
         return True
-    if not program.cones.contain(slack, tolerance + _VANISHING):
+    if not program.cones.contain(slack, allowed + _VANISHING):
         return False
     natural = entries.sizes @ natural_sizes(program.without_objective(), x, np.ones(x.size))
     floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), _EMPTY_ROW)
-    return program.cones.contain(slack, tolerance + floor)
+    return program.cones.contain(slack, allowed + floor)
 
 
 def is_contradictory(program: Program, entries: Entries) -> bool:
@@ -73,8 +76,8 @@ def is_ray(recession: Program, direction: Floats, accuracy: float) -> bool:
     direction = np.clip(direction, *entries.box(recession))
     if not recession.c @ direction < -10 * accuracy * recession.magnitude(direction):
         return False
-    tolerance = accuracy * (entries.sizes @ abs(direction))
-    return recession.cones.contain(recession.b - recession.A @ direction, tolerance)
+    allowed = accuracy * (entries.sizes @ abs(direction))
+    return recession.cones.contain(recession.b - recession.A @ direction, allowed)
 
 
 def proves_infeasible(
@@ -104,7 +107,7 @@ def dual_bound(
     y, w = np.where(np.isfinite(program.b), duals[0], 0.0), np.maximum(duals[1], 0.0)
     y[entries.singletons[entries.singletons < cones.linear]] = 0.0  # the box stands for them
     y, box, cut_sizes = cones.into_dual(y), entries.box(program), abs(cuts)
-    curvature, coupled = _curvature(program)
+    curvature, coupled = program.curvature, program.coupled
     best, row_terms = -np.inf, abs(program.finite_b) + entries.sizes @ abs(x)
     for repairs in range(_MOST_REPAIRS):
         residual = program.c + y @ program.A - w @ cuts
@@ -136,14 +139,6 @@ def dual_bound(
             y = y * smallest(cones.blocks, shares[: y.size], y.size)[cones.blocks]
             w = w * shares[y.size :]
     return best
-
-
-def _curvature(program: Program) -> tuple[Floats, Mask]:
-    """The second derivative of each column that is squared alone, and the other squared columns."""
-    if program.P is None:
-        return np.zeros(program.c.size), np.zeros(program.c.size, dtype=bool)
-    coupled = np.diff(program.P.indptr) > 1
-    return np.where(coupled, 0.0, program.P.diagonal()), coupled
 
 
 def _newton_step(program: Program, columns: Mask, residual: Floats) -> Floats:

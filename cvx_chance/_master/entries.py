@@ -41,19 +41,17 @@ class Entries:
 
     def implied_box(self, program: Program, cutoff: float = np.inf) -> tuple[Floats, Floats]:
         """Bounds that hold at every point of the program that costs no more than ``cutoff``."""
-        zero, signed = self._cones.zero, np.flatnonzero(self._cones.signed)
-        cost = sparse.csr_array(program.c[None])
-        parts = [
-            self._matrix[:zero],
-            -self._matrix[:zero],
-            self._matrix[signed],
-            -program.cuts,
-            cost,
-        ]
-        matrix = sparse.vstack(parts, format="csr")
+        cones, A, b = self._cones, self._matrix, program.b
+        zero, signed = slice(cones.zero), np.flatnonzero(cones.signed)
+        parts = [(A[zero], b[zero]), (-A[zero], -b[zero]), (A[signed], b[signed])]
+        for rows in cones.second_order_rows(rotated=False):  # no entry exceeds the length
+            head, tail = np.broadcast_to(rows[0], rows[1:].shape).ravel(), rows[1:].ravel()
+            parts += [(A[head] + sign * A[tail], b[head] + sign * b[tail]) for sign in (1, -1)]
+        parts.append((-program.cuts, -program.at_least))
+        parts.append((sparse.csr_array(program.c[None]), np.array([cutoff - program.offset])))
+        matrix = sparse.vstack([part[0] for part in parts], format="csr")
         matrix.eliminate_zeros()
-        b = program.b
-        limit = np.r_[b[:zero], -b[:zero], b[signed], -program.at_least, cutoff - program.offset]
+        limit, curvature = np.concatenate([part[1] for part in parts]), program.curvature
         row, column, entry = rows_of(matrix), matrix.indices, matrix.data
         (lower, upper), rising = self.box(program), entry > 0
         for _ in range(_PROPAGATIONS):
@@ -61,11 +59,15 @@ class Entries:
             endless = ~np.isfinite(least)
             least[endless] = 0.0
             room = limit - np.bincount(row, least, limit.size)
-            room += SUM_ROUNDING * (abs(limit) + np.bincount(row, abs(least), limit.size))
+            room = room + SUM_ROUNDING * (abs(limit) + np.bincount(row, abs(least), limit.size))
             known = np.bincount(row, endless, limit.size)[row] == endless
             bound = (room[row] + least) / entry
             np.minimum.at(upper, column[known & rising], bound[known & rising])
             np.maximum.at(lower, column[known & ~rising], bound[known & ~rising])
+            if curvature.any() and cutoff < np.inf and not endless[row == limit.size - 1].any():
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    reach = np.sqrt(2 * max(room[-1], 0.0) / curvature)
+                lower, upper = np.fmax(lower, -reach), np.fmin(upper, reach)
         return lower, upper
 
     def tightened(self, program: Program, cutoff: float) -> Program:

@@ -189,18 +189,25 @@ class _Search:
         return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
 
     def _branches(self, node: Program, x: Floats) -> list[Program]:
-        sizes = self._entries.sizes
-        weight = largest(sizes.indices, sizes.data, x.size) + abs(node.c)
-        leak = abs(x - np.round(x)) * weight * (node.integer & (node.lower < node.upper))
-        at = np.arange(x.size) == np.argmax(leak)
+        """Split on the integer that leaks most, or else on the largest in a row that is broken."""
+        sizes, whole = self._entries.sizes, np.where(node.integer, np.round(x), x)
+        lower, upper = self._entries.box(node)
+        weight = (largest(sizes.indices, sizes.data, x.size) + abs(node.c)) * node.integer
+        leak = abs(x - whole) * weight * (lower < upper)
+        if not leak.any():
+            broken = node.b - node.A @ whole < -checks.tolerance(
+                node, self._entries, whole, node.integer
+            )
+            leak = (broken & node.cones.signed) @ sizes * node.integer * (lower < upper)
         if not leak.any():
             return []
-        whole, parts = np.round(x[at]), []
-        for low, high in ((-np.inf, whole - 1), (whole, whole), (whole + 1, np.inf)):
-            lower = np.where(at, np.maximum(node.lower, low), node.lower)
-            upper = np.where(at, np.minimum(node.upper, high), node.upper)
-            parts += [replace(node, lower=lower, upper=upper)] * bool((lower <= upper).all())
-        return parts
+        at = np.arange(x.size) == np.argmax(leak)
+        ranges = (lower, whole - 1), (whole, whole), (whole + 1, upper)
+        return [
+            replace(node, lower=np.where(at, low, node.lower), upper=np.where(at, high, node.upper))
+            for low, high in ranges
+            if lower[at] <= low[at] <= high[at] <= upper[at]
+        ]
 
     def _offer(self, x: Floats, bound: float) -> None:
         """Round a point; if that breaks it or costs too much, solve for its other columns."""

@@ -52,6 +52,16 @@ class Program:
         return np.zeros(0, dtype=np.intp) if self.P is None else np.unique(self.P.indices)
 
     @property
+    def coupled(self) -> Mask:
+        """Those of them that it multiplies by another."""
+        return np.zeros(self.c.size, dtype=bool) if self.P is None else np.diff(self.P.indptr) > 1
+
+    @property
+    def curvature(self) -> Floats:
+        """The second derivative of each of the rest, and zero for any other column."""
+        return np.zeros(self.c.size) if self.P is None else self.P.diagonal() * ~self.coupled
+
+    @property
     def finite_b(self) -> Floats:
         return np.where(np.isfinite(self.b), self.b, 0.0)
 

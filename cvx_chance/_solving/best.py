@@ -95,7 +95,9 @@ class _Search:
 
     def _reason_to_stop(self, reach: float) -> Stop | None:
         error, risk_tol = self._estimate.error, self._options.risk_tol
-        if self._high - self._low <= 1.5 * self._step() * (reach if error else 1.0):
+        # What solvers can resolve of a faint probability is a share of its logarithm.
+        steps = reach if error else min(reach, max(self._estimate.load, 1.0))
+        if self._high - self._low <= 1.5 * self._step() * steps:
             return stops.with_point(stops.CLOSED, False, [self._estimate.relative_error], risk_tol)
         if self._high <= _FAINT_LEVELS[-1]:
             return stops.CLOSED if self._estimate.load == np.inf else _TOO_FAINT

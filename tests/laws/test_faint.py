@@ -5,7 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import cvx_chance as cc
 
@@ -95,6 +95,31 @@ def test_counts():
     plans = np.array([(a, b, 18 - a - b) for a, b in itertools.product(range(19), repeat=2)])
     problem = cp.Problem(cp.Maximize(cc.prob(x >= cc.Random(law))), [cp.sum(x) <= 18])
     assert_best(problem, law.logcdf(plans).sum(axis=1).max())
+
+
+def test_a_count_between_two_limits_far_in_its_tail():
+    x, law = cp.Variable(), stats.poisson(100)
+    count = cc.Random(law)
+    problem = cp.Problem(cp.Maximize(cc.prob(x - 3 <= count, count <= x)), [x <= 12])
+    assert_best(problem, np.log(law.cdf(12) - law.cdf(8)))
+
+
+def test_a_scenario_of_faint_weight():
+    x, draws = cp.Variable(2), cc.Random.from_samples([[0, 0], [1, 1], [2, 2]], [1e-30, 1, 1])
+    assert_best(cp.Problem(cp.Maximize(cc.prob(x >= draws)), [cp.sum(x) <= 0.5]), np.log(5e-31))
+
+
+def test_a_correlated_path_that_must_end_far_away():
+    """Only the last step's band is far off, and the others can follow the path there."""
+    x, walk = cp.Variable(2), cp.cumsum(cc.Random(stats.norm(np.zeros(2))))
+    problem = cp.Problem(cp.Maximize(cc.prob(x - 1 <= walk, walk <= x + 1)), [x[1] >= 17])
+
+    def log_chance(centre):
+        first = np.linspace(centre - 1, centre + 1, 2001)
+        second = stats.norm.sf(16 - first) - stats.norm.sf(18 - first)
+        return np.log(integrate.simpson(stats.norm.pdf(first) * second, x=first))
+
+    assert_best(problem, greatest(log_chance, 5, 12), rel=0.1)
 
 
 def test_scenarios_beside_a_faint_row():

@@ -269,6 +269,16 @@ def test_many_big_ms_are_cut_down_not_branched_on():
     assert_solves_to(problem, np.minimum(fixed + need, 3 * need).sum())
 
 
+@pytest.mark.parametrize("square", [cp.sum_squares, lambda x: cp.square(cp.norm2(x))])
+@pytest.mark.parametrize(("big", "unit"), [(1e6, 1e-4), (1e9, 1.0), (1e12, 1.0)])
+def test_a_big_m_beside_a_quadratic_cost_leaks_nothing(big, unit, square):
+    """The plants that are open, which are the cheapest few, share the quantile equally."""
+    x, opened, fixed = cp.Variable(4, nonneg=True), cp.Variable(4, boolean=True), [10, 20, 30, 60]
+    rules = [x <= big * opened, covers(cp.sum(x), 10 * unit, 2 * unit)]
+    best = min(sum(fixed[:k]) + stats.norm.ppf(0.9, 10, 2) ** 2 / k for k in range(1, 5))
+    assert_solves_to(cp.Problem(cp.Minimize(square(x / unit) + fixed @ opened), rules), best)
+
+
 def test_a_cost_that_looks_like_round_off_counts_where_its_column_can_run_far_enough():
     x, volume = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
     objective = cp.Minimize(COST @ x - 1e-15 * volume)
