@@ -24,6 +24,7 @@ from .solvers.base import Solver
 #: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
 _LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
 _CUT_TOLERANCE = 1e-6  # of its terms: a rounded point may break a cut by no more than solvers do
+_LATE_POLISH = 0.02, 0.03  # in seconds, and as a share of the time that the search has taken
 _MOST_BRANCHES = 200
 Setup = Callable[[Program], Scaling]
 
@@ -77,6 +78,7 @@ class _Search:
         self._entries = owner.relaxed.entries
         self._solution, self._value = Solution(cp.SOLVER_ERROR, solver=solver.name), np.inf
         self._relaxation: Floats | None = None
+        self._began = time.perf_counter()
 
     def run(self) -> Solution:
         solution, claims = self._solution, []
@@ -98,8 +100,8 @@ class _Search:
             if enough or limited or (solution.admissible and not self._solver.gives_bound):
                 break
         standing, proved = self._standing(claims), solution.bound == np.inf
-        if standing:
-            solution.bound = max(solution.bound, standing[:needed][-1])
+        if len(standing) >= needed:
+            solution.bound = max(solution.bound, standing[needed - 1])
         if solution.bound == np.inf:
             sure = proved or standing[1:2] == [np.inf]
             return Solution(
@@ -223,9 +225,11 @@ class _Search:
             if self._closes(bound) or (self._solution.admissible and (tried or self._effort.spent)):
                 return
             tried.append(point)
-            found = owner.fixed.solve(
-                owner.restriction(program, point), self._effort, integer, False
-            )
+            # A point that a solver found just as its time ran out must still be made to fit.
+            now = time.perf_counter()
+            late = now + _LATE_POLISH[0] + _LATE_POLISH[1] * (now - self._began)
+            effort = replace(self._effort, deadline=max(self._effort.deadline, late))
+            found = owner.fixed.solve(owner.restriction(program, point), effort, integer, False)
             self._keep(found.x if found.x is not None and found.admissible else point)
 
     def _keep(self, x: Floats) -> None:

@@ -40,6 +40,7 @@ _SETTINGS = {
     # Presolving again in mid-search has cut off the optimum of a mixing master, and gains little.
     "mip_allow_restart": False,
 }
+_LEAST_SAFE_ENTRY = 1e-6
 _QUICK_PIVOTS = 2000
 _MAY_BYPASS_SIMPLEX = ("solver", "presolve", "icrash")
 
@@ -135,8 +136,10 @@ class Highs(Solver):
 
     def _solve_once(self, program: Program, effort: Effort) -> Reply:
         highs = self._new_model()
-        if program.integer.any():
-            # Presolving an integer program can crash on smaller entries than HiGHS usually keeps.
+        entries = abs(np.append(program.A.data, program.cuts.data))
+        if program.integer.any() and entries[entries > 0].min(initial=1.0) < _LEAST_SAFE_ENTRY:
+            # Presolve can crash on smaller entries than HiGHS usually keeps. The usual setting is
+            # for such programs alone, since it makes the search on counts several times slower.
             highs.setOptionValue("small_matrix_value", LEAST_KEPT_ENTRY)
             raised = with_entries_raised(
                 program.cuts, program.at_least, program.lower, 2 * LEAST_KEPT_ENTRY
