@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._arrays import rows_of, smallest
+from .._arrays import largest, rows_of, smallest
 from .._doubles import EPSILON, HUGE, LAST_DIGITS, SUM_ROUNDING, TINY
 from .._types import Floats, Mask
 from .entries import Entries
@@ -127,9 +127,11 @@ def dual_bound(
         loose = ~balanced & (charge < -negligible / x.size)
         if -charge[loose].sum() <= negligible:
             break
+        short = loose & program.pooled & (residual < 0)
         loose &= charge <= _WORST_FIRST * charge[loose].min()
         if not repairs:
-            box = entries.implied_box(program)
+            box, more = entries.implied_box(program), _additions(program, short, residual)
+            y = y + more * (more * row_terms < negligible)
         elif (loose & coupled).any() and repairs in (1, _MOST_REPAIRS - 2):
             x = x + _newton_step(program, coupled & (loose | balanced), residual)
         else:
@@ -149,6 +151,18 @@ def _newton_step(program: Program, columns: Mask, residual: Floats) -> Floats:
     step = np.zeros(residual.size)
     step[columns] = -spsolve(square + ridge, residual[columns])
     return np.nan_to_num(step)
+
+
+def _additions(program: Program, short: Mask, residual: Floats) -> Floats:
+    """What each row's multiplier lacks to balance these columns.
+
+    A cut's tiniest entries fall below a solver's notice, and to reduce the cut's own multiplier on
+    their account would throw the whole cut away.
+    """
+    rows = sparse.coo_array(program.A[:, short])
+    usable = (rows.data > 0) & (rows.row < program.cones.linear) & np.isfinite(program.b)[rows.row]
+    lack = -residual[short][rows.col[usable]] / rows.data[usable]
+    return largest(rows.row[usable], lack, program.b.size)
 
 
 def _reductions(program: Program, y: Floats, w: Floats, loose: Mask, residual: Floats) -> Floats:

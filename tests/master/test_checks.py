@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import cvx_chance as cc
-from benchmarks import verdicts
+from benchmarks import methods, models, verdicts
 
 from ..support import cash_matching
 
@@ -342,3 +342,11 @@ def test_a_gap_around_zero_is_printed_as_absolute():
     assert (result.status, kind) == (cp.OPTIMAL, "(absolute)")
     assert float(gap) == pytest.approx(result.upper_bound - result.lower_bound, rel=0.06)
     assert "of which integration error" not in printed(result)
+
+
+def test_tiny_entries_in_a_cut_do_not_cost_an_interior_point_solver_its_proof():
+    """The optimum is from SLSQP on the exact probability."""
+    model = models.quadratic(10)
+    result = cc.solve(methods.chance_problem(model)[1], cuts="ray")
+    assert (result.status, result.solver) == (cp.OPTIMAL, cp.CLARABEL)
+    assert result.value == pytest.approx(model.objective(methods.slsqp(model)[0]), rel=1e-5)
