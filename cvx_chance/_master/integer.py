@@ -24,6 +24,7 @@ from .solvers.base import Solver
 #: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
 _LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
 _CUT_TOLERANCE = 1e-6  # of its terms: a rounded point may break a cut by no more than solvers do
+_FAINT = 1e-7  # an entry or an excess that solvers do not notice
 _LATE_POLISH = 0.02, 0.03  # in seconds, and as a share of the time that the search has taken
 _MOST_BRANCHES = 200
 Setup = Callable[[Program], Scaling]
@@ -178,7 +179,8 @@ class _Search:
             if parts and cutoff == np.inf and self._value < np.inf:
                 parts = [node]  # the first point may be all it takes to cut the big-Ms down
             nodes += [(bound, part) for part in parts]
-            bounds += [bound] * (not parts)
+            if not parts or (reply.x is not None and self._is_in_doubt(node, reply.x)):
+                bounds.append(bound)
         return min([*bounds, *(bound for bound, _ in nodes)], default=np.inf)
 
     def _ask(self, node: Program, setup: Setup, effort: Effort, tighten: bool) -> Reply:
@@ -190,6 +192,22 @@ class _Search:
         self._solution.iterations += reply.iterations
         return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
 
+    def _excess(self, node: Program, x: Floats) -> Floats:
+        """By how much each inequality is broken once the integers are rounded."""
+        whole = np.where(node.integer, np.round(x), x)
+        excess = node.A @ whole - node.b
+        broken = excess > checks.tolerance(node, self._entries, whole, node.integer)
+        return np.where(broken & node.cones.signed, excess, 0.0)
+
+    def _is_in_doubt(self, node: Program, x: Floats) -> bool:
+        """Whether x breaks a row like ``1e-13 x + z <= 1``, which may be a big-M or round-off.
+
+        The bound must hold for both readings, so branching may not raise it.
+        """
+        excess, continuous = self._excess(node, x), self._entries.sizes @ ~node.integer
+        faint = np.maximum(excess, continuous) < _FAINT
+        return bool((faint & (excess > 0) & (continuous > 0)).any())
+
     def _branches(self, node: Program, x: Floats) -> list[Program]:
         """Split on the integer that leaks most, or else on the largest in a row that is broken."""
         sizes, whole = self._entries.sizes, np.where(node.integer, np.round(x), x)
@@ -197,10 +215,7 @@ class _Search:
         weight = (largest(sizes.indices, sizes.data, x.size) + abs(node.c)) * node.integer
         leak = abs(x - whole) * weight * (lower < upper)
         if not leak.any():
-            broken = node.b - node.A @ whole < -checks.tolerance(
-                node, self._entries, whole, node.integer
-            )
-            leak = (broken & node.cones.signed) @ sizes * node.integer * (lower < upper)
+            leak = (self._excess(node, x) > 0) @ sizes * node.integer * (lower < upper)
         if not leak.any():
             return []
         at = np.arange(x.size) == np.argmax(leak)

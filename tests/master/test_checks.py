@@ -319,6 +319,12 @@ def test_a_generated_model_in_disguise(seed):
     assert judged.outcome == verdicts.RIGHT, judged
 
 
+@pytest.mark.parametrize("seed", [1783, 4009])
+def test_round_off_that_reads_as_a_big_m_does_not_cut_off_the_optimum(seed):
+    judged = verdicts.judge(seed)
+    assert judged.outcome != verdicts.WRONG, judged
+
+
 # What is printed
 
 
