@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -173,6 +174,18 @@ def can_solve(solver: Any, cones: set[type], quadratic: bool, integer: bool) -> 
         ):
             return True
     return False
+
+
+def call_clarabel(
+    data: dict[str, Any], cones: dict[str, Any], verbose: bool, settings: dict[str, Any]
+) -> Any:
+    """Clarabel's own result for ``P``, ``c``, ``A`` and ``b``, by CVXPY's last step alone."""
+    data = data | {ConicSolver.DIMS: SimpleNamespace(**cones, pnd=[])}
+    return SOLVER_MAP_CONIC[cp.CLARABEL].solve_via_data(data, False, verbose, settings)
+
+
+def clarabel_status(raw: Any) -> str:
+    return SOLVER_MAP_CONIC[cp.CLARABEL].STATUS_MAP.get(str(raw.status), cp.SOLVER_ERROR)
 
 
 def next_id() -> int:

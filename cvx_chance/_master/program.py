@@ -160,6 +160,8 @@ class Effort:
     deadline: float
     relative_gap: float
     absolute_gap: float
+    #: The relative accuracy that will do, where that is less than the solver is usually asked for.
+    enough: float = 0.0
 
     @property
     def seconds(self) -> float:

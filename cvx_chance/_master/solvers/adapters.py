@@ -6,13 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..program import Effort, Program
-from .conic import Conic
-
-Settings = dict[str, Any]
-
-
-def _seconds(option: str, effort: Effort) -> Settings:
-    return {option: effort.seconds} if np.isfinite(effort.deadline) else {}
+from .clarabel import Clarabel
+from .conic import Conic, Settings, seconds
 
 
 def _interrupt_if(interrupted: bool) -> None:
@@ -21,16 +16,10 @@ def _interrupt_if(interrupted: bool) -> None:
         raise KeyboardInterrupt
 
 
-class Clarabel(Conic):
-    tolerances: ClassVar = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-
-    def limits(self, program: Program, effort: Effort) -> Settings:
-        return _seconds("time_limit", effort)
-
-
 class Ecos(Conic):
     """It has no time limit of its own."""
 
+    interior = True
     tolerances: ClassVar = {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 200}
 
     def status(self, raw: Any) -> None:
@@ -41,7 +30,7 @@ class Scs(Conic):
     tolerances: ClassVar = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
-        return _seconds("time_limit_secs", effort)
+        return seconds("time_limit_secs", effort)
 
     def status(self, raw: Any) -> None:
         _interrupt_if(raw["info"]["status_val"] == -5)
@@ -52,7 +41,7 @@ class Osqp(Conic):
     tolerances: ClassVar = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
-        return _seconds("time_limit", effort)
+        return seconds("time_limit", effort)
 
     def status(self, raw: Any) -> None:
         _interrupt_if(raw.info.status == "interrupted")
@@ -64,7 +53,7 @@ class QuadraticHighs(Conic):
     tolerances: ClassVar = {"qp_regularization_value": 1e-12, "qp_iteration_limit": 20_000}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
-        return _seconds("time_limit", effort)
+        return seconds("time_limit", effort)
 
 
 class Scip(Conic):
@@ -75,7 +64,7 @@ class Scip(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}
-        return gaps | _seconds("limits/time", effort)
+        return gaps | seconds("limits/time", effort)
 
     def status(self, raw: Any) -> str | None:
         status = raw["scip_status"]
@@ -95,9 +84,9 @@ class Scipy(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         if program.integer.any():
-            return {"mip_rel_gap": effort.relative_gap} | _seconds("time_limit", effort)
+            return {"mip_rel_gap": effort.relative_gap} | seconds("time_limit", effort)
         tight = {f"{side}_feasibility_tolerance": self.accuracy for side in ("primal", "dual")}
-        return tight | _seconds("time_limit", effort)
+        return tight | seconds("time_limit", effort)
 
     def status(self, raw: Any) -> str | None:
         return cp.USER_LIMIT if raw["status"] == 1 else None
@@ -108,11 +97,11 @@ class Scipy(Conic):
 
 
 class Gurobi(Conic):
-    gives_bound = True
+    gives_bound = interior = True
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"MIPGap": effort.relative_gap, "MIPGapAbs": effort.absolute_gap}
-        return gaps | _seconds("TimeLimit", effort)
+        return gaps | seconds("TimeLimit", effort)
 
     def status(self, raw: Any) -> str | None:
         _interrupt_if(raw["model"].Status == 11)

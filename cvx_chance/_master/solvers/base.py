@@ -12,6 +12,8 @@ class Solver:
     gives_multipliers = True
     #: Whether it reports the bound that it has proved on an integer program.
     gives_bound = False
+    #: Whether it is an interior-point method, to which a few cones cost less than many cuts.
+    interior = False
     #: Why the last solve failed, in the solver's words.
     complaint = ""
 

@@ -1,6 +1,7 @@
 """Any solver, through CVXPY, with the cuts stacked in one sparse CVXPY constraint."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -14,18 +15,24 @@ from ..program import Effort, Program, Reply
 from .base import Solver
 from .waiting import in_process, in_thread, is_small
 
+Settings = dict[str, Any]
+
+
+def seconds(option: str, effort: Effort) -> Settings:
+    return {option: effort.seconds} if np.isfinite(effort.deadline) else {}
+
 
 class Conic(Solver):
     """A solver of which nothing is known but what CVXPY says. Subclasses add what is."""
 
     #: Settings that are tight enough to close a gap of 1e-6.
-    tolerances: ClassVar[dict[str, Any]] = {}
+    tolerances: ClassVar[Settings] = {}
     #: The option in which CVXPY wants this solver's own options, if any.
     nest = ""
     #: Whether other threads must wait while it works.
     blocks_threads = False
 
-    def __init__(self, solver: Any, options: dict[str, Any], verbose: bool):
+    def __init__(self, solver: Any, options: Settings, verbose: bool):
         super().__init__(options, verbose)
         self._solver = solver
         self.name = solver if isinstance(solver, str) else solver.name()
@@ -34,7 +41,7 @@ class Conic(Solver):
     def replaceable(self) -> bool:
         return super().replaceable and isinstance(self._solver, str)
 
-    def limits(self, program: Program, effort: Effort) -> dict[str, Any]:
+    def limits(self, program: Program, effort: Effort) -> Settings:
         """The settings for the time limit and the gap."""
         return {}
 
@@ -61,7 +68,8 @@ class Conic(Solver):
     def solve(self, program: Program, effort: Effort, keep: bool) -> Reply:
         def call() -> tuple[Reply, str]:
             reply = self._attempt(program, effort, self.tolerances)
-            if reply.status == cp.SOLVER_ERROR and self.tolerances and not effort.spent:
+            again = self.tolerances and not (effort.spent or effort.enough)
+            if reply.status == cp.SOLVER_ERROR and again:
                 reply = self._attempt(program, effort, {})
             return reply, self.complaint
 
@@ -75,10 +83,8 @@ class Conic(Solver):
         reply, self.complaint = answer or (Reply(cp.USER_LIMIT), "")
         return reply
 
-    def _attempt(self, program: Program, effort: Effort, tolerances: dict[str, Any]) -> Reply:
-        turn = program.cones.turn(0.5) if program.cones.rotated.any() else None
-        if turn is not None:
-            program = replace(program, A=turn @ program.A, b=turn @ program.b)
+    def reply(self, program: Program, effort: Effort, settings: Settings) -> Reply:
+        """One call, by the steps of `Problem.solve`, taken singly to see the solver's result."""
         x = formulation.variable(program.integer)
         (objective, fixed), cones = formulation.objective(program, x), formulation.cones(program, x)
         cuts = formulation.cuts([(program.cuts, x)], program.at_least)
@@ -86,50 +92,54 @@ class Conic(Solver):
         problem = cp.Problem(
             objective, [constraint for constraint, _ in cones] + cuts + bounds + fixed
         )
-        status, raw = self._run(problem, program, effort, tolerances)
+        status, raw = None, None
+        try:
+            data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=self.options)
+            call = partial(chain.solve_via_data, problem, data, False, self.verbose, settings)
+            if (raw := self.wait_for(call, program, effort)) is None:
+                return Reply(cp.USER_LIMIT)
+            status = self.status(raw)
+            problem.unpack_results(raw, chain, inverse)
+            status = status or problem.status
+        except Exception as error:  # solvers raise every kind, even a bare Exception
+            self.note(error, has_run=raw is not None)
+            status = cp.USER_LIMIT if status == cp.USER_LIMIT else cp.SOLVER_ERROR
         integer = program.integer.any()
         bound = self.bound(raw) if integer and status in (cp.OPTIMAL, cp.USER_LIMIT) else -np.inf
         iterations = int((problem.solver_stats and problem.solver_stats.num_iters) or 0)
         if x.value is None or not np.isfinite(x.value).all():
             return Reply(status, bound=bound, iterations=iterations)
-        duals = (
-            formulation.duals(program, cones, cuts)
-            if self.gives_multipliers and not integer
-            else None
-        )
-        if duals is not None and turn is not None:
-            duals = duals[0] @ turn, duals[1]
+        wanted = self.gives_multipliers and not integer
+        duals = formulation.duals(program, cones, cuts) if wanted else None
         return Reply(status, np.asarray(x.value, dtype=float), duals, bound, iterations)
 
-    def _run(
-        self, problem: cp.Problem, program: Program, effort: Effort, tolerances: dict[str, Any]
-    ) -> tuple[str, Any]:
-        """The steps of `Problem.solve`, taken one by one to see the solver's own result."""
-        status, raw = None, None
-        try:
-            data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=self.options)
-            settings = self._settings(tolerances | self.limits(program, effort))
-            call = partial(chain.solve_via_data, problem, data, False, self.verbose, settings)
-            quick = is_small(program) and not program.integer.any()
-            raw = call() if quick or self.blocks_threads else in_thread(call, effort)
-            if raw is None:
-                return cp.USER_LIMIT, None
-            status = self.status(raw)
-            problem.unpack_results(raw, chain, inverse)
-        except Exception as error:  # solvers raise every kind, even a bare Exception
-            if self.options and raw is None and not self._is_numerical(error):
-                raise ValueError(
-                    f"{', '.join(self.options)} went to {self.name}, not being among the options "
-                    f"that help(cvx_chance.solve) lists, and it answered: {error}"
-                ) from error
-            self.complaint = str(error)
-            return cp.USER_LIMIT if status == cp.USER_LIMIT else cp.SOLVER_ERROR, raw
-        return status or problem.status, raw
+    def wait_for(self, call: Callable[[], Any], program: Program, effort: Effort) -> Any:
+        """The solver's own result, or None if it is overdue."""
+        quick = is_small(program) and not program.integer.any()
+        return call() if quick or self.blocks_threads else in_thread(call, effort)
+
+    def note(self, error: Exception, has_run: bool) -> None:
+        """Keep a failure's words, or raise if the user's options are at fault."""
+        if self.options and not has_run and not self._is_numerical(error):
+            raise ValueError(
+                f"{', '.join(self.options)} went to {self.name}, not being among the options "
+                f"that help(cvx_chance.solve) lists, and it answered: {error}"
+            ) from error
+        self.complaint = str(error)
+
+    def _attempt(self, program: Program, effort: Effort, tolerances: Settings) -> Reply:
+        settings = self._settings(tolerances | self.limits(program, effort))
+        if not program.cones.rotated.any():
+            return self.reply(program, effort, settings)
+        turn = program.cones.turn(0.5)
+        turned = replace(program, A=turn @ program.A, b=turn @ program.b)
+        reply = self.reply(turned, effort, settings)
+        return replace(reply, duals=reply.duals and (reply.duals[0] @ turn, reply.duals[1]))
 
     def _is_numerical(self, error: Exception) -> bool:
         return isinstance(error, cp.SolverError) and not isinstance(error.__context__, ValueError)
 
-    def _settings(self, own: dict[str, Any]) -> dict[str, Any]:
+    def _settings(self, own: Settings) -> Settings:
         """Ours under the user's, in new dicts, since CVXPY changes those that it is given."""
         if not self.nest:
             return own | self.options
