@@ -1,5 +1,6 @@
 """The protocol by which a law is described to the master."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +59,29 @@ class Curvature:
     hessian: Floats
 
 
+@dataclass(frozen=True)
+class Bends:
+    """Curves ``v[shares] >= curve(v[columns])``, each to the second order about a centre."""
+
+    columns: Ints
+    shares: Ints
+    centre: Floats
+    height: Floats
+    #: How fast the curve falls, and the second derivative over that.
+    slope: Floats
+    rate: Floats
+    #: A move of its column that matters.
+    length: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence["Bends"], indent: int) -> "Bends":
+        """End to end, with this many other columns in front."""
+        columns, shares, *others = map(
+            np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)
+        )
+        return cls(columns + indent, shares + indent, *others)
+
+
 class Cutter:
     """Describes one law to the master: ``shift + spread * v[columns] <= y``, and cuts on v.
 
@@ -72,6 +96,8 @@ class Cutter:
     #: The sides on the boundary that the last cuts touch, and the step that led there.
     boundary: Floats | None = None
     step: float | None = None
+    #: If tangents to curves are all the cuts that it needs, how many there are of each kind.
+    curve_counts: tuple[int, ...] | None = None
 
     columns: Ints
     shift: Floats
@@ -99,6 +125,17 @@ class Cutter:
     def curvature(self) -> Curvature | None:
         """A model that places the next cut better than the master's own vertex would."""
         return None
+
+    def bends(self) -> list[Bends]:
+        return []
+
+    def cut_at_costs(self, v: Floats, costs: Floats) -> list[Cut]:
+        """Add the tangents that touch where the pool's columns, near v, cost least."""
+        return []
+
+    def cut_at_cheapest(self, costs: Floats) -> tuple[float, list[Cut]]:
+        """The same, where the shares have no cost yet, but the whole budget; and their cost."""
+        return 0.0, []
 
     def memory(self) -> Any:
         """What `start` can use in a later solve, whatever its level and Parameters."""

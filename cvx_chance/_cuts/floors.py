@@ -10,6 +10,8 @@ from .base import Budget, Cutter
 class Quantile(Cutter):
     """An event's only random side, where it has a density: a quantile, whatever its shape."""
 
+    curve_counts = ()
+
     def __init__(self, law: Law, budget: Budget, rows: Names):
         self._frame(law, budget)
         self._add_floors(law, budget)
@@ -17,6 +19,8 @@ class Quantile(Cutter):
 
 class Atom(Cutter):
     """Sides that must each reach one value: certain rows, or an event's only discrete side."""
+
+    curve_counts = ()
 
     def __init__(self, law: Law, budget: Budget, rows: Names):
         self.shift, self.spread = law.floors(budget.level), np.zeros(law.size)

@@ -22,6 +22,8 @@ FEASIBILITY = 1e-9
 _VANISHING = 1e-9
 #: How far a row on whole numbers alone may be broken, as a share of its least coefficient.
 _WHOLE = 1e-6
+#: A solver that returns such numbers has failed, and their squares would overflow.
+DIVERGED = 1e100
 _MOST_REPAIRS = 12
 _WORST_FIRST = 1e-4  # a repair disturbs other columns, so lesser charges than this share wait
 _EMPTY_ROW = 1e-3  # the natural size of a row that has no entries

@@ -9,16 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import join, only, rows_of
-from .._cuts.base import Curvature
+from .._cuts.base import Bends, Curvature
 from .._cuts.pool import Pool
 from .._cvxpy import Compiled
 from .._types import Floats, Ints
+from . import steps
 from .assembly import assemble
 from .checks import FEASIBILITY
 from .integer import Integers
 from .program import Effort, Links, Program, Solution
 from .round_off import without_round_off
-from .routes import Routes
+from .routes import Route, Routes
 from .solvers.choice import Choice
 
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
@@ -50,7 +51,8 @@ class Master:
             self._integers = Integers(program, solvers, self._routes, choice.helpers(program))
         else:
             self._routes = Routes(program, solvers, named=choice.solver is not None)
-        self._first = solvers[0]
+        self._first = self._stepper = solvers[0]
+        self.is_linear = program.is_linear
         #: The solver that last took the master.
         self.solver_name = self._first.name
         #: Whether that solver's word on an integer master includes a bound.
@@ -89,12 +91,32 @@ class Master:
         program = program.relaxed()
         if curvature:
             curved = self._curved(program, *curvature, routes.scaling.unit)
-            return self._completed(routes.attempt(curved, effort, whole, self._choice.for_steps()))
+            return self._completed(routes.attempt(curved, effort, whole, self._choice.for_models()))
         # Only the master itself can show the problem to be infeasible.
         prove = not margins.any() and cover is None and fix is None
         found = routes.solve(program, effort, whole, prove)
         if not self.has_integers:
             self.solver_name = found.solver or self.solver_name
+        return self._completed(found)
+
+    def choose_stepper(self) -> bool:
+        """Choose the solver of the steps; whether it takes the curves as cones."""
+        self._stepper = self._choice.for_steps(self._program, self._first, self._links.unit.size)
+        return self._stepper.interior
+
+    def step(self, effort: Effort, margins: Floats, bends: Sequence[Bends]) -> Solution:
+        """Solve with models in place of the curves' tangents. Nothing is checked yet."""
+        route = Route(self._stepper, self._routes.scaling)
+        return self._completed(steps.step(route, self._current(margins, None), bends, effort))
+
+    def pool_costs(self, step: Solution) -> Floats:
+        assert step.duals is not None
+        return steps.costs(self._current(None, None), step.duals)[self._kept.size :]
+
+    def checked(self, step: Solution, effort: Effort) -> Solution:
+        """A step as a solution of the master, once the tangents that it asks for are there."""
+        program, self.solver_name = self._current(None, None), step.solver
+        found = steps.checked(program, self._routes.entries, step, effort, self._stepper.accuracy)
         return self._completed(found)
 
     def switch_solver(self) -> bool:
@@ -144,14 +166,14 @@ class Master:
     def start_from(self, basis: Any) -> None:
         self._routes.solvers[0].start_from(basis)
 
-    def _current(self, margins: Floats, cover: tuple[Ints, Floats] | None) -> Program:
+    def _current(self, margins: Floats | None, cover: tuple[Ints, Floats] | None) -> Program:
         program, own = self._program, self._kept.size
         lower = program.lower.copy()
         if cover is not None:
             lower[own + cover[0]] = np.maximum(lower[own + cover[0]], cover[1])
         return replace(
             program,
-            margin=self._by_margin @ margins,
+            margin=program.margin if margins is None else self._by_margin @ margins,
             cuts=self._pool.matrix(own),
             at_least=self._pool.at_least,
             touches=self._pool.touches,

@@ -127,20 +127,35 @@ class Program:
         zero = self.cones.zero
         cones = replace(self.cones, zero=0, nonneg=self.cones.linear + zero)
         rows = sparse.vstack([-self.A[:zero], self.A])
-        cuts = self.cuts.copy()
-        cuts.resize((cuts.shape[0], self.c.size + 1))
+        wide = self.without_objective().widened(1)
         return replace(
-            self.without_objective(),
+            wide,
             c=np.append(np.zeros(self.c.size), 1.0),
             A=sparse.hstack([rows, sparse.csr_array(-cones.centre()[:, None])], format="csr"),
             b=np.append(-self.b[:zero], self.b),
             margin=np.append(-self.margin[:zero], self.margin),
             cones=cones,
-            cuts=cuts,
             lower=np.append(self.lower, 0.0),
-            upper=np.append(self.upper, np.inf),
-            integer=np.append(self.integer, False),
-            pooled=np.append(self.pooled, False),
+        )
+
+    def widened(self, count: int) -> "Program":
+        """With more columns at the end, which are free and in nothing yet."""
+        size, no = self.c.size + count, np.zeros(count, dtype=bool)
+
+        def wide(matrix: sparse.csr_array, more_rows: int = 0) -> sparse.csr_array:
+            starts = np.pad(matrix.indptr, (0, more_rows), mode="edge")
+            return sparse.csr_array((matrix.data, matrix.indices, starts), (starts.size - 1, size))
+
+        return replace(
+            self,
+            P=None if self.P is None else wide(self.P, count),
+            c=np.append(self.c, np.zeros(count)),
+            A=wide(self.A),
+            cuts=wide(self.cuts),
+            lower=np.append(self.lower, np.full(count, -np.inf)),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            integer=np.append(self.integer, no),
+            pooled=np.append(self.pooled, no),
         )
 
     def relaxed(self) -> "Program":

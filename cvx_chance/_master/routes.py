@@ -17,7 +17,8 @@ from .program import Effort, Program, Reply, Solution
 from .scaling import Scaling, as_written, by_costs, by_data, by_point
 from .solvers.base import Solver
 
-_SHARE_OF_GAP = 0.2  # how much of its gap a solve may lose between its point and its bound
+#: How much of its gap a solve may lose between its point and its bound.
+SHARE_OF_GAP = 0.2
 _MOST_RESCALINGS = 3
 _MOST_FAILED_SEARCHES = 2
 #: A remote optimum is followed by steps of this factor. An objective that still falls after the
@@ -25,7 +26,6 @@ _MOST_FAILED_SEARCHES = 2
 _STRIDE, _MOST_STRIDES = 1e4, 15
 _INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 _UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
-_DIVERGED = 1e100  # a solver that returns such numbers has failed, and their squares would overflow
 #: An interior-point method leaves traces of these sizes in the columns that a ray does not use.
 _TRACES = (0.0, 1e-9, 1e-6, 1e-3)
 
@@ -187,7 +187,7 @@ class _Search:
     def _ask(self, route: Route, scaled: Program, keep: bool = False) -> Reply:
         reply = route.solver.solve(scaled, route.scaling.effort(self._effort), keep)
         self.solution.iterations += reply.iterations
-        if reply.x is not None and not abs(reply.x).max() < _DIVERGED:
+        if reply.x is not None and not abs(reply.x).max() < checks.DIVERGED:
             return Reply(cp.SOLVER_ERROR)
         return reply
 
@@ -199,7 +199,7 @@ class _Search:
         if reply.x is None:
             return None
         x = np.clip(reply.x, *self._box)
-        tolerance = self._effort.tolerance(program, x, _SHARE_OF_GAP)
+        tolerance = self._effort.tolerance(program, x, SHARE_OF_GAP)
         if reply.duals is not None:
             accuracy = route.solver.accuracy
             bound = checks.dual_bound(
@@ -227,7 +227,7 @@ class _Search:
         for x, route in self._points:
             value, tolerance = (
                 program.objective(x),
-                self._effort.tolerance(program, x, _SHARE_OF_GAP),
+                self._effort.tolerance(program, x, SHARE_OF_GAP),
             )
             distance = abs(value - self._target) if self._target > -np.inf else value
             if value >= solution.bound - 2 * tolerance and distance < nearest:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
-from .._cuts.base import Curvature, Cut
+from .._cuts.base import Bends, Curvature, Cut
 from .._cuts.pool import Pool
 from .._laws.base import Accuracy
 from .._laws.joint import Estimate
@@ -90,6 +90,8 @@ class ChanceSet:
     patience = 25
     #: Whether the probability carries an integration error.
     integrated = False
+    #: If tangents to curves are all the cuts that it needs, how many there are of each kind.
+    curve_counts: tuple[int, ...] | None = None
 
     def __init__(self, rows: Rows, level: float, context: Context):
         self.rows, self.level, self.context = rows, level, context
@@ -108,6 +110,16 @@ class ChanceSet:
     def curvatures(self) -> list[Curvature]:
         """Second-order models of the set about its last cuts."""
         return []
+
+    def bends(self) -> list[Bends]:
+        """Second-order models of its curves."""
+        return []
+
+    def cut_at_costs(self, columns: Floats, costs: Floats) -> None:
+        """Touch the curves where the pool's columns cost least, and model them there."""
+
+    def cut_at_cheapest(self, costs: Floats, multipliers: Floats) -> None:
+        """The same where the budget has no multiplier yet; it is written among the cuts'."""
 
     def cover(self, at: Evaluation, evenly: bool) -> tuple[Ints, Floats] | None:
         """Lower bounds on columns, near this point, under which the level is met."""

@@ -12,6 +12,7 @@ from .base import ChanceSet, Context, Evaluation
 
 class ConeSet(ChanceSet):
     rows: RandomCoefficients
+    curve_counts = ()
 
     def __init__(self, rows: RandomCoefficients, level: float, context: Context):
         super().__init__(rows, level, context)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._cuts.bands import Bands
-from .._cuts.base import Budget, Curvature, Cut, Cutter
+from .._cuts.base import Bends, Budget, Curvature, Cut, Cutter
 from .._cuts.correlated import Planes
 from .._cuts.counts import Counts
 from .._cuts.floors import Atom, Quantile
 from .._cuts.mixing import BandMixing, Mixing
 from .._cuts.ray import Ray, step_to_boundary
 from .._cuts.tangents import Tangents
+from .._cuts.two_tails import TwoTails, has_convex_tails
 from .._errors import UnsupportedEventError
 from .._laws.base import Law
 from .._laws.independent import Continuous, ContinuousBands, Discrete, DiscreteBand
@@ -37,6 +38,11 @@ _INSIDE = 1e-8  # of the budget: a cover aims this far inside, lest a solver's r
 _FAR = 100  # spreads: where a side that has no limit is taken to stand
 
 
+def _cutter(law: Law, level: float) -> type[Cutter]:
+    quick = isinstance(law, ContinuousBands) and has_convex_tails(law, level)
+    return TwoTails if quick else CUTTERS[type(law)]
+
+
 class MonotoneSet(ChanceSet):
     def __init__(self, rows: RandomLimits, level: float, context: Context):
         super().__init__(rows, level, context)
@@ -49,6 +55,8 @@ class MonotoneSet(ChanceSet):
         self._own_columns = np.arange(first_column, pool.lower.size)
         self.patience = max(cutter.patience for cutter, _ in self._cutters)
         self.integrated = law.integrated
+        counts = [own for cutter, _ in self._cutters if (own := cutter.curve_counts) is not None]
+        self.curve_counts = sum(counts, ()) if len(counts) == len(self._cutters) else None
 
         # Each side is ``shift + spread * v[column]``, and each row follows from its side.
         self._smooth = law.per_side([own.smooth for own in law.laws])
@@ -59,6 +67,7 @@ class MonotoneSet(ChanceSet):
         self.spreads = self.unit * self._smooth[joint.side]
 
         shares = np.concatenate([cutter.shares for cutter, _ in self._cutters])
+        self._budget_cut = len(pool)
         if shares.size:
             pool.add(shares, -1.0, -law.parts, rate=1 / (level * self._budget.unit))
         self._new_cuts: list[Cut] = []
@@ -87,6 +96,19 @@ class MonotoneSet(ChanceSet):
 
     def curvatures(self) -> list[Curvature]:
         return [model for cutter, _ in self._cutters if (model := cutter.curvature())]
+
+    def bends(self) -> list[Bends]:
+        return [own for cutter, _ in self._cutters for own in cutter.bends()]
+
+    def cut_at_costs(self, columns: Floats, costs: Floats) -> None:
+        for cutter, sides in self._cutters:
+            self._note(cutter.cut_at_costs(columns, costs), sides)
+
+    def cut_at_cheapest(self, costs: Floats, multipliers: Floats) -> None:
+        for cutter, sides in self._cutters:
+            if cutter.curve_counts:
+                multipliers[self._budget_cut], cuts = cutter.cut_at_cheapest(costs)
+                self._note(cuts, sides)
 
     def cover(self, at: Evaluation, evenly: bool) -> tuple[Ints, Floats] | None:
         """Raise all smooth sides from the last boundary point, or from equal shares of the risk."""
@@ -157,7 +179,7 @@ class MonotoneSet(ChanceSet):
                 "rows do not have. Use the default, cuts='auto', which solves them exactly."
             )
         else:
-            plan += [(CUTTERS[type(law)], law, own) for law, own in random]
+            plan += [(_cutter(law, self.level), law, own) for law, own in random]
         return [(kind(law, self._budget, names[own]), own) for kind, law, own in plan]
 
     def _gather(self, field: str) -> Floats:

@@ -34,6 +34,7 @@ class Hints:
     memories: list[Any]
     basis: Any
     depth: float
+    needed_cuts: bool
 
 
 @dataclass
@@ -106,7 +107,9 @@ class Instance:
         model = self._compile(parameters, options.for_compiler)
         self.master = Master(model, memory.stand_ins, self._links, self.pool, options.choice)
         self.master.start_from(hints.basis if hints else None)
-        self.earlier_depth = hints.depth if hints else 0.0
+        self.is_warm, self.earlier_depth = hints is not None, hints.depth if hints else 0.0
+        #: Whether the master itself has been solved, in this solve or in the one that guides it.
+        self.needed_cuts = hints is not None and hints.needed_cuts
 
     def evaluate(self, solution: Solution) -> Iterate:
         point, _ = self.master.unpack(solution, duals=False)
@@ -159,7 +162,8 @@ class Instance:
 
     def remember(self, depth: float) -> None:
         memories = [each.memory() for each in self.sets]
-        self._memory.left = Hints(self._structure, memories, self.master.basis(), depth)
+        basis = self.master.basis()
+        self._memory.left = Hints(self._structure, memories, basis, depth, self.needed_cuts)
 
     def _evaluator_at(self, point: dict[int, Any]) -> Evaluator:
         _cvxpy.assign(self._variables, point)

@@ -13,6 +13,7 @@ from .._types import Floats
 from . import stops
 from .instance import Iterate
 from .loop import cutting_planes
+from .modelled import modelled
 from .placement import Placement
 from .search import Search
 from .stops import Stop
@@ -27,7 +28,11 @@ class Continuous:
         self._search, self._placement = search, placement
 
     def run(self) -> Stop:
-        return cutting_planes(self._search, Subproblem(self._search, self._placement))
+        search, steps = self._search, None if self._search.history else modelled(self._search)
+        if steps is not None and (stop := cutting_planes(search, steps)) is not stops.MOVE_ON:
+            return stop
+        search.instance.needed_cuts = True
+        return cutting_planes(search, Subproblem(search, self._placement))
 
     def last_resorts(self) -> list[tuple[Subproblem, int]]:
         """Where to look for a point if the run ends without one, and how many times."""

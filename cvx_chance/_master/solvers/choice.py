@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from ... import _cvxpy
 from ..._errors import ChanceError
@@ -17,6 +18,7 @@ from .highs import Highs
 _DIRECT = {cp.HIGHS: Highs}
 _CONTINUOUS = (cp.CLARABEL, cp.ECOS, cp.SCS)
 _INTEGER = (cp.GUROBI, cp.SCIP, cp.MOSEK, cp.CPLEX, cp.XPRESS, cp.COPT)
+_MANY_ROWS = 300
 
 
 class NoSolverError(ChanceError, cp.SolverError):
@@ -61,8 +63,20 @@ class Choice:
         names = self._defaults(program.relaxed(), _CONTINUOUS)
         return [self._adapter(name, program, {}) for name in names]
 
-    def for_steps(self) -> Solver:
-        """The solver of the quadratic programs that place cuts."""
+    def for_steps(self, program: Program, first: Solver, rows: int) -> Solver:
+        """The first solver, unless that is our own choice of the simplex method, and slow.
+
+        Sparse columns that are no network fill in its bases, and each round then costs many
+        pivots. Many long columns would slow an interior-point method more.
+        """
+        if self.solver or self.options or first.interior or rows < _MANY_ROWS:
+            return first
+        columns, entries = np.count_nonzero(~program.pooled), program.A.nnz - rows
+        fills = 4 * columns < entries < 50 * columns and columns < 10 * rows
+        return self.for_models() if fills else first
+
+    def for_models(self) -> Solver:
+        """The solver of the curved programs that place cuts."""
         return ADAPTERS[cp.CLARABEL](cp.CLARABEL, {}, self.verbose)
 
     def _defaults(self, program: Program, names: tuple[str, ...]) -> list[str]:

@@ -12,8 +12,9 @@ from ..._types import Ints
 from ..program import Effort, Program, Reply
 from .conic import Conic, Settings, seconds
 
-_ROUGH = 1e-5  # for less accuracy than this, its linear solves need no refining
-_REFINED = 1e-10  # and for a step, they need no more than this
+# Refining its linear solves takes a third of its time. A step needs that only to this accuracy, and
+# not at all if it asks for no more than the second, unless some cone is large.
+_REFINED, _UNREFINED = 1e-10, 5e-9
 _FEW_ENTRIES = 100_000  # with no more, a second thread costs more than it saves
 
 
@@ -27,7 +28,8 @@ class Clarabel(Conic):
             own["max_threads"] = 1
         if effort.enough:
             own |= dict.fromkeys(self.tolerances, effort.enough)
-            own["iterative_refinement_enable"] = effort.enough < _ROUGH
+            large = max(program.cones.curved, default=0) > 4
+            own["iterative_refinement_enable"] = large or effort.enough < _UNREFINED
             own |= {f"iterative_refinement_{kind}tol": _REFINED for kind in ("abs", "rel")}
         return own
 
