@@ -75,9 +75,9 @@ def _demands(rng, size):
     return mean, mean * rng.uniform(0.05, 0.3, size)
 
 
-def transport(size, seed=0):
+def transport(size, seed=0, suppliers=None):
     rng = np.random.default_rng(seed)
-    suppliers = 40 if size < 5000 else 10
+    suppliers = suppliers or (40 if size < 5000 else 10)
     mean, deviation = _demands(rng, size)
     shares = rng.uniform(0.5, 1.5, suppliers)
     return Model(

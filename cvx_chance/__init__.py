@@ -10,8 +10,8 @@ from ._errors import ChanceError, ChanceWarning, NotConvexError, UnsupportedEven
 from ._model.probability import ChanceConstraint, prob
 from ._model.random import Random
 from ._result import Result
-from ._solving.solve import solve
-from ._solving.solve import solve_method as _solve_method
+from ._solve import solve
+from ._solve import solve_method as _solve_method
 
 __version__ = "0.1.0"
 __all__ = [

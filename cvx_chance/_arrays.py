@@ -5,12 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ._types import Floats, Ints
+from ._types import Floats, Ints, Numbers
 
 
 def join(parts: Sequence[Floats]) -> Floats:
     """`np.concatenate`, for any number of parts."""
     return np.concatenate([np.zeros(0), *parts])
+
+
+def plain(numbers: Numbers) -> Numbers:
+    """One number as Python's own float, and an array as it is."""
+    return numbers if np.ndim(numbers) else float(numbers)
 
 
 def groups(keys: Ints) -> list[Ints]:

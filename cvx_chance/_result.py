@@ -6,6 +6,7 @@ from math import inf
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from ._cuts.base import Cut
 from ._master.relaxation import Relaxation
@@ -169,10 +170,19 @@ def completed(result: Result, point: dict[int, Any], relaxation: Relaxation | No
     return replace(result, _point=point, _relaxation=relaxation)
 
 
+def describe_round(record: Round) -> str:
+    lower, upper = record.lower_bound, record.upper_bound
+    gap, relative = _distance(lower, upper)
+    shown = f", gap {gap:.1e}" if relative and gap < inf else ""
+    return f"round {record.number}, between {lower:.7g} and {upper:.7g}{shown}"
+
+
 def print_round(record: Round) -> None:
     if record.number == 1:
         print("round     lower bound     upper bound       gap  probability     cuts  seconds")
-    chance = f"{min(step.probability for step in record.steps):.9f}" if record.steps else "-"
+    chance = (
+        f"{min(np.min(step.probability) for step in record.steps):.9f}" if record.steps else "-"
+    )
     gap, _ = _distance(record.lower_bound, record.upper_bound)
     print(
         f"{record.number:5d} {record.lower_bound:15.9g} {record.upper_bound:15.9g} {gap:9.2e} "

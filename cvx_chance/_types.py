@@ -10,3 +10,5 @@ Ints = NDArray[np.intp]
 #: How each row is named in a message: its number, with its label if it has one.
 Names = NDArray[Any]
 Mask = NDArray[np.bool_]
+#: One number, or an array with one for each of several things.
+Numbers = Any

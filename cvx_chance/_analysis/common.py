@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from .. import _cvxpy
 from .._model.probability import ChanceConstraint, contents
-from .._solving.solve import as_chance, check_problem
+from .._solve import as_chance, check_problem
 
 
 def checked_constraint(constraint: Any) -> ChanceConstraint:

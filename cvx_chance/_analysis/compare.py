@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from .._errors import UnsupportedEventError
 from .._model.probability import ChanceConstraint, Probability, level_of
-from .._solving.solve import solve
+from .._solve import solve
 from .._tables import Tabular
 from .common import all_but, checked_constraint, left_as_it_was
 

@@ -16,12 +16,12 @@ from .. import _cvxpy
 from .._model.probability import ChanceConstraint, Probability
 from .._model.values import checked_level
 from .._result import Result
-from .._solving.solve import solve
+from .._solve import solve
 from .._tables import Tabular
+from .._ticker import QUIET_SECONDS
 from .._types import Floats, Mask
 from .common import all_but, checked_constraint, left_as_it_was
 
-_QUIET_SECONDS = 3.0
 # CVXPY keeps its id counter and its DPP flag for the whole process, so threads take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -84,6 +84,8 @@ def frontier(
         raise TypeError("executor must be a concurrent.futures executor, with a submit method.")
     own = Probability(constraint.event.inequalities) >= wanted[0]
     copy = cp.Problem(problem.objective, [*others, own])
+    if executor is not None or progress is not None:
+        options["progress"] = False
     began = time.perf_counter()
     results = []
     with left_as_it_was(copy):
@@ -93,7 +95,7 @@ def frontier(
             solved = _side_by_side(executor, copy, wanted, options)
         for level, result in zip(wanted, solved, strict=True):
             results.append(result)
-            if progress or (progress is None and time.perf_counter() - began > _QUIET_SECONDS):
+            if progress or (progress is None and time.perf_counter() - began > QUIET_SECONDS):
                 done = f"{len(results)} of {len(wanted)}"
                 print(f"frontier {done}: level {level:g} is {result.status}", file=sys.stderr)
     return Frontier(np.array(wanted), tuple(results))

@@ -5,7 +5,7 @@ import numpy as np
 from .._laws.base import FAINT
 from .._laws.independent import ContinuousBands
 from .._types import Floats, Ints, Names
-from .base import NEGLIGIBLE, Budget, Cutter
+from .base import NEGLIGIBLE, Budget, Cutter, Lattice
 
 _SEED_SHARES = np.array([3.0, 1.0, 0.4, 0.1])
 _FAN = 0.5 * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -21,7 +21,7 @@ class Bands(Cutter):
         self._add_floors(law, budget)
         self.shares = budget.pool.columns(law.parts)
 
-    def start(self, earlier: None) -> list:
+    def start(self, earlier: None, lattice: Lattice) -> list:
         sides = self._pairs(np.arange(self._count))
         for upper in _SEED_SHARES:
             for lower in _SEED_SHARES:

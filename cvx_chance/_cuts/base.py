@@ -60,6 +60,14 @@ class Curvature:
 
 
 @dataclass(frozen=True)
+class Lattice:
+    """Values that are ``origin`` plus a whole number of steps; any value, where the step is 0."""
+
+    origin: Floats
+    step: Floats
+
+
+@dataclass(frozen=True)
 class Bends:
     """Curves ``v[shares] >= curve(v[columns])``, each to the second order about a centre."""
 
@@ -106,8 +114,11 @@ class Cutter:
     def __init__(self, law: Law, budget: Budget, rows: Names):
         raise NotImplementedError
 
-    def start(self, earlier: Any) -> list[Cut]:
-        """Add the first cuts, given the `memory` of the last solve of the same law, or None."""
+    def start(self, earlier: Any, lattice: Lattice) -> list[Cut]:
+        """Add the first cuts, given the `memory` of the last solve of the same law, or None.
+
+        They, and all later cuts, need hold only where the sides are on the lattice.
+        """
         return []
 
     def cut(self, y: Floats, v: Floats) -> list[Cut]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._laws.normal import Integrated
 from .._types import Floats, Names
-from .base import Budget, Curvature, Cut, Cutter
+from .base import Budget, Curvature, Cut, Cutter, Lattice
 
 _SAME_POINT = 1e-9  # spreads: a second cut this close to the last would add nothing
 _LEAST_CURVATURE = 1e-3  # in shares, and of the mean: less would let Newton's step run away
@@ -19,7 +19,7 @@ class Planes(Cutter):
         self._add_floors(law, budget)
         self.shares = budget.pool.columns(1)
 
-    def start(self, earlier: None) -> list[Cut]:
+    def start(self, earlier: None, lattice: Lattice) -> list[Cut]:
         return self._touch(self._law.start)
 
     def cut(self, y: Floats, v: Floats) -> list[Cut]:

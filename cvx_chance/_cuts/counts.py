@@ -6,7 +6,7 @@ from .._errors import UnsupportedEventError
 from .._laws.atoms import Atoms, atoms_from
 from .._laws.independent import Discrete
 from .._types import Floats, Ints, Names
-from .base import NEGLIGIBLE, Budget, Cutter
+from .base import NEGLIGIBLE, Budget, Cutter, Lattice
 
 MOST_STEPS = 20_000
 _SEED_SHARES = np.geomspace(10.0, 1e-3, 10)
@@ -45,7 +45,7 @@ class Counts(Cutter):
             else:
                 self._add_steps(side, gaps, rows[side])
 
-    def start(self, earlier: None) -> list:
+    def start(self, earlier: None, lattice: Lattice) -> list:
         seeds = {side: np.searchsorted(-self._curves[side], -_SEED_SHARES) for side in self._chords}
         self._add_chords({side: np.append(at, 0) for side, at in seeds.items()})
         return []

@@ -1,14 +1,14 @@
 """Convex falling curves, ``share >= curve(y)``, and their tangents."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._doubles import TINY
 from .._types import Floats, Ints
-from .base import NEGLIGIBLE, STEEPEST, Bends, Budget, Cut
+from .base import NEGLIGIBLE, STEEPEST, Bends, Budget, Cut, Lattice
 
 _SEED_SHARES = np.append(np.geomspace(8.0, 0.05, 11), [1e-2, 1e-3, 1e-4])
 _FAN = np.linspace(-1.0, 1.0, 9)
@@ -24,6 +24,7 @@ _LEAST_CENTRE = 10 * NEGLIGIBLE  # shares: a curve is modelled no further out th
 _PROBE, _ARRIVED = 1e-3, 1e-4
 _MOST_RATE = 20.0  # e-folds of the slope in a length: any more is a kink
 _NEWTON_STEPS = 6
+_ON_LATTICE = 1e-7  # steps: a value that is this close to the lattice is on it
 _SPENT = 1e-10  # of the budget: how exactly the cheapest point uses it
 
 
@@ -54,9 +55,16 @@ class Curves:
         #: The tangents worth remembering, and where the curves are modelled.
         self._sides, self._points, self._centres = self._every[:0], np.zeros(0), frame.shift
         self._ceilings: Floats | None = None
+        #: Where the sides can stand, and the chords that there are between such places.
+        self._lattice = Lattice(*np.zeros((2, self._every.size)))
+        self._chords: set[tuple[int, float]] = set()
 
-    def start(self, earlier: Any, seeds: Floats = _SEED_SHARES) -> list[Cut]:
+    def start(
+        self, earlier: Any, lattice: Lattice | None = None, seeds: Floats = _SEED_SHARES
+    ) -> list[Cut]:
         """Add tangents at these shares, and where the `memory` of an earlier solve had them."""
+        if lattice is not None and lattice.step.any():
+            self._keep_to(lattice)
         shares = seeds[self._budget.parts > seeds]
         shares = shares if earlier is None else shares[::2]
         sides = np.tile(self._every, shares.size)
@@ -99,7 +107,9 @@ class Curves:
             length, reach = share / fall, np.sqrt(2 * np.maximum(missed / share, typical))
             # Past the last tangent the model charges nothing, so the next ones reach further out.
             steps = np.where(reach > 1.4, _FAR[:, None], np.outer(_FAN, reach))
-            points = y + np.where(steps == 0, 0.0, steps * length)
+            moves = np.where(steps == 0, 0.0, steps * length)
+        least = np.outer(np.arange(_FAN.size) - _FAN.size // 2, self._lattice.step[sides])
+        points = y + np.where(abs(least) > abs(moves), least, moves)
         sides, points = np.tile(sides, _FAN.size), points.ravel()
         # Finer fans only cost pivots once the answer has moved, and more so with more rows.
         if typical > _COARSE * y.size:
@@ -158,6 +168,34 @@ class Curves:
         self._centres = y
         return float(price), self.touch(y)
 
+    def _keep_to(self, lattice: Lattice) -> None:
+        """From now on, join each curve's values on the lattice by chords, which cut deeper."""
+        frame, own = self._frame, lattice.step > 0
+        origin, step, floors = lattice.origin[own], lattice.step[own], frame.floors.copy()
+        floors[own] = origin + step * np.ceil((floors[own] - origin) / step - _ON_LATTICE)
+        # Counted from the floors, chords begin there.
+        self._lattice, self._frame = Lattice(floors, lattice.step), replace(frame, floors=floors)
+        lowest = (floors - frame.shift) / frame.spread
+        self._budget.pool.add(frame.columns[own, None], 1.0, lowest[own])
+
+    def _chord_starts(self, y: Floats, sides: Ints) -> Floats:
+        origin, step = self._lattice.origin[sides], self._lattice.step[sides]
+        return origin + step * np.floor((y - origin) / step + _ON_LATTICE)
+
+    def _new_chords(self, sides: Ints, points: Floats) -> tuple[Ints, Floats]:
+        """The same, with each point on a lattice in the middle of its chord, if that is new."""
+        own, points = np.flatnonzero(self._lattice.step[sides]), points.copy()
+        points[own] = (
+            self._chord_starts(points[own], sides[own]) + self._lattice.step[sides[own]] / 2
+        )
+        new = np.ones(sides.size, dtype=bool)
+        for at, chord in zip(
+            own, zip(sides[own].tolist(), points[own].tolist(), strict=True), strict=True
+        ):
+            new[at] = chord not in self._chords
+            self._chords.add(chord)
+        return sides[new], points[new]
+
     def _falls(self, of_sides: Floats, of_shares: Floats | float) -> Floats:
         """The falls at which these costs balance."""
         return np.maximum(of_sides, 0.0) / np.maximum(of_shares, TINY**0.5) / self._frame.spread
@@ -192,12 +230,17 @@ class Curves:
         """The share at y, and how fast it falls."""
         with np.errstate(all="ignore"):
             load, fall = self._shape.at(y, sides)
+            if (own := np.flatnonzero(self._lattice.step[sides])).size:
+                start, step = self._chord_starts(y[own], sides[own]), self._lattice.step[sides[own]]
+                left, right = (self._shape.at(end, sides[own])[0] for end in (start, start + step))
+                fall[own] = (left - right) / step
+                load[own] = left - fall[own] * (y[own] - start)
             return load / self._budget.unit, fall / self._budget.unit
 
     def _touch(self, sides: Ints, points: Floats) -> list[Cut]:
         frame = self._frame
         known = np.isfinite(points) & (points >= frame.floors[sides])
-        sides, points = sides[known], points[known]
+        sides, points = self._new_chords(sides[known], points[known])
         share, fall = self._curve(points, sides)
         slope = fall * frame.spread[sides]
         useful = (

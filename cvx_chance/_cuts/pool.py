@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Numbers
 
-Numbers = Floats | float
 #: By default, solvers drop any smaller entry.
 LEAST_KEPT_ENTRY = 1e-9
 _LEAST_SHARE_OF_CUT = 1e-10  # of a cut's largest entry: even a careful solver would drop a smaller

@@ -7,7 +7,7 @@ import numpy as np
 from .._laws.base import FAINT
 from .._laws.independent import Continuous
 from .._types import Floats, Ints, Names
-from .base import Bends, Budget, Cut, Cutter
+from .base import Bends, Budget, Cut, Cutter, Lattice
 from .curves import Curves, Frame, Shape
 
 
@@ -24,8 +24,8 @@ class Tangents(Cutter):
         self._curves = Curves(Shape(self._load, law.tails.at_load), frame, budget)
         self.shares, self.curve_counts = self._curves.shares, (law.size,)
 
-    def start(self, earlier: Any) -> list[Cut]:
-        return self._curves.start(earlier)
+    def start(self, earlier: Any, lattice: Lattice) -> list[Cut]:
+        return self._curves.start(earlier, lattice)
 
     def memory(self) -> Any:
         return self._curves.memory()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._laws.independent import ContinuousBands
 from .._types import Floats, Ints, Names
-from .base import Bends, Budget, Cut, Cutter
+from .base import Bends, Budget, Cut, Cutter, Lattice
 from .curves import Curves, Frame, Shape
 
 _STEP_BACK = 0.01  # of a tail's risk: a density that has not risen over this stretch never will
@@ -43,8 +43,8 @@ class TwoTails(Cutter):
         budget.pool.add(terms, -1.0, -1.0)
         self.shares, self.curve_counts = self._loads.shares, (law.size, count)
 
-    def start(self, earlier: Any) -> list[Cut]:
-        self._tails.start(earlier and earlier[0])
+    def start(self, earlier: Any, lattice: Lattice) -> list[Cut]:
+        self._tails.start(earlier and earlier[0], lattice)
         self._loads.start(earlier and earlier[1], seeds=np.ones(1))
         return []
 

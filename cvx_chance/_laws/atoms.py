@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import UnsupportedEventError
-from .._types import Floats
+from .._types import Floats, Numbers
 from .base import FAINT, allowed_risk, least_chance, load_of
 from .families import Table
 from .tails import Tails
@@ -27,17 +27,19 @@ class Atoms:
         return load_of(self.risks, self.chances)
 
 
-def first_atoms(tails: Tails, level: float) -> Floats:
-    """For each side, the least atom that meets the level."""
+def first_atoms(tails: Tails, level: Numbers) -> Floats:
+    """For each side, the least atom that meets its level."""
     listed = np.array([isinstance(tails.families[f], Table) for f in tails.family])
-    first, risk = np.empty(len(tails)), allowed_risk(level)
+    level = np.broadcast_to(level, len(tails))
+    first, risk, chance = np.empty(len(tails)), allowed_risk(level), least_chance(level)
+    faint = level < FAINT
     for side in np.flatnonzero(listed).tolist():
         atoms = _listed_atoms(tails, side)
-        enough = atoms.risks <= risk if level >= FAINT else atoms.chances >= least_chance(level)
+        enough = atoms.chances >= chance[side] if faint[side] else atoms.risks <= risk[side]
         first[side] = atoms.values[np.argmax(enough)]
     if not listed.all():
         # A faint level is the risk of the side turned round, whose answer is this atom too.
-        turn, risk = (1.0, risk) if level >= FAINT else (-1.0, least_chance(level))
+        turn, risk = 1.0 - 2 * faint[~listed], np.where(faint, chance, risk)[~listed]
         counts = tails.take(~listed, turn)
         origin = counts.sign * counts.frame()[0]
         above = counts.search(risk, counts.guess(risk), resolution=0.25)

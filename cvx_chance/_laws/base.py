@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._doubles import LAST_DIGITS
-from .._types import Floats, Ints, Names
+from .._types import Floats, Ints, Names, Numbers
 
 # Risks are sums and differences of floats: 1 - 0.9 is not 2 / 20.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 2e-16
@@ -36,12 +36,12 @@ class OutOfTimeError(Exception):
     """An integration was asked for after the deadline."""
 
 
-def allowed_risk(level: float) -> float:
+def allowed_risk(level: Numbers) -> Numbers:
     """The greatest computed risk that meets the level."""
-    return (1 - level) + _RELATIVE_ROUNDING * min(level, 1 - level) + _ABSOLUTE_ROUNDING
+    return (1 - level) + _RELATIVE_ROUNDING * np.minimum(level, 1 - level) + _ABSOLUTE_ROUNDING
 
 
-def least_chance(level: float) -> float:
+def least_chance(level: Numbers) -> Numbers:
     """The least computed probability that meets a level under a half."""
     return level * (1 - _RELATIVE_ROUNDING)
 
@@ -56,10 +56,6 @@ def as_load(risk: Floats | float) -> Floats:
     """-log(1 - risk)."""
     with np.errstate(divide="ignore"):
         return -np.log1p(-np.minimum(risk, 1.0))
-
-
-def as_risk(load: float) -> float:
-    return float(-np.expm1(-load))
 
 
 class Law:
@@ -83,13 +79,17 @@ class Law:
         """The chance that each of these sides fails, alone, at its entry of y."""
         raise NotImplementedError
 
-    def floors(self, level: float) -> Floats:
-        """The least y at which each side, alone, meets the level."""
+    def own_loads(self, y: Floats) -> Floats:
+        """-log of the chance that each side, alone, holds."""
+        return as_load(self.risks(y, np.arange(self.size)))
+
+    def floors(self, level: Numbers) -> Floats:
+        """The least y at which each side, alone, meets the level, or its own level."""
         raise NotImplementedError
 
-    def rough_floors(self, load: float) -> Floats:
+    def rough_floors(self, load: Numbers) -> Floats:
         """About where each side alone has this load, for choosing scales."""
-        return self.floors(float(np.exp(-max(load, LAST_DIGITS))))
+        return self.floors(np.exp(-np.maximum(load, LAST_DIGITS)))
 
     def densities(self, y: Floats) -> Floats:
         """Each side's own density."""
@@ -114,6 +114,10 @@ class Law:
     def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:
         """The load and its error, from points that nothing has been fitted to."""
         return self.load(y), 0.0
+
+    def most_load(self, y: Floats) -> float:
+        """A load that is certainly not exceeded, by Boole's inequality."""
+        return self.load(y)
 
     def error(self, y: Floats) -> float:
         """How far `load` may lie above the truth."""

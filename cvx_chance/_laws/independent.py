@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._doubles import TINY
-from .._types import Floats, Ints, Names
+from .._types import Floats, Ints, Names, Numbers
 from . import concavity
 from .atoms import first_atoms
 from .base import ATOM_ROUNDING, CERTAIN_ROUNDING, FAINT, Law, as_load, load_of
@@ -25,7 +25,7 @@ class Certain(Law):
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return np.where(y >= 0, 0.0, 1.0)
 
-    def floors(self, level: float) -> Floats:
+    def floors(self, level: Numbers) -> Floats:
         return np.zeros(self.size)
 
 
@@ -59,16 +59,19 @@ class Sides(Law):
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return self.tails.risk(y, sides)
 
+    def own_loads(self, y: Floats) -> Floats:
+        return self.tails.load(y)
+
 
 class Continuous(Sides):
     """``draw <= y`` for draws with a density."""
 
     smooth = True
 
-    def floors(self, level: float) -> Floats:
+    def floors(self, level: Numbers) -> Floats:
         return self.tails.floors(level)
 
-    def rough_floors(self, load: float) -> Floats:
+    def rough_floors(self, load: Numbers) -> Floats:
         return self.tails.at_load(load)
 
     def densities(self, y: Floats) -> Floats:
@@ -96,7 +99,7 @@ class Discrete(Sides):
 
     rounding = ATOM_ROUNDING
 
-    def floors(self, level: float) -> Floats:
+    def floors(self, level: Numbers) -> Floats:
         return first_atoms(self.tails, level)
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import plain
 from .._doubles import TINY
-from .._types import Floats, Ints, Names
-from .base import Accuracy, Law, allowed_risk, as_risk, least_chance
+from .._types import Floats, Ints, Names, Numbers
+from .base import Accuracy, Law, allowed_risk, least_chance
 from .product import Product
 
 
@@ -24,10 +25,13 @@ class Block:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An event's load, and the error of its probability at three standard errors."""
+    """An event's load, and the error of its probability at three standard errors.
 
-    load: float
-    error: float = 0.0
+    For rows that are separate events, the load and all that follows from it are arrays.
+    """
+
+    load: Numbers
+    error: Numbers = 0.0
 
     @classmethod
     def of(cls, law: Law, y: Floats, accuracy: Accuracy) -> "Estimate":
@@ -35,23 +39,23 @@ class Estimate:
         return cls(load, float(np.exp(-load) * error))
 
     @property
-    def risk(self) -> float:
-        return as_risk(self.load)
+    def risk(self) -> Numbers:
+        return plain(-np.expm1(-self.load))
 
     @property
-    def chance(self) -> float:
-        return 1 - self.risk if self.risk <= 0.5 else float(np.exp(-self.load))
+    def chance(self) -> Numbers:
+        return plain(np.where(self.risk <= 0.5, 1 - self.risk, np.exp(-self.load)))
 
     @property
     def relative_error(self) -> float:
         """As a share of the risk, or of the probability if that is the smaller."""
-        return self.error / max(min(self.risk, self.chance), TINY)
+        return float(np.max(self.error / np.maximum(np.minimum(self.risk, self.chance), TINY)))
 
-    def meets(self, level: float, slack: float = 0.0) -> bool:
+    def meets(self, level: Numbers, slack: float = 0.0) -> bool:
         """With the error counted against it, and this share of the level or its risk to spare."""
-        if level < 0.5:
-            return self.chance - self.error >= least_chance(level) - slack * level
-        return self.risk + self.error <= allowed_risk(level) + slack * (1 - level)
+        likely = self.chance - self.error >= least_chance(level) - slack * level
+        safe = self.risk + self.error <= allowed_risk(level) + slack * (1 - level)
+        return bool(np.where(level < 0.5, likely, safe).all())
 
 
 class Joint:
@@ -87,6 +91,10 @@ class Joint:
 
     def row_risks(self, values: Floats) -> Floats:
         return self.law.risks(self._own_limits(values), self.side)
+
+    def row_loads(self, values: Floats) -> Floats:
+        """Each row's own load, if each has a side to itself."""
+        return self.law.own_loads(self.sides(values))[self.side]
 
     def _own_limits(self, values: Floats) -> Floats:
         return np.where(np.isnan(values), -np.inf, (values - self.offset) / self.unit)

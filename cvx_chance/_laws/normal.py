@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
-from .._types import Floats, Ints
-from .base import Accuracy, Law, OutOfTimeError
+from .._types import Floats, Ints, Numbers
+from .base import Accuracy, Law, OutOfTimeError, as_load
 from .integrator import Integral, Integrator, most_points
 from .unlikely import Unlikely
 
@@ -28,7 +28,7 @@ class Correlated(Law):
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return ndtr((self.mean[sides] - y) / self.deviation[sides])
 
-    def floors(self, level: float) -> Floats:
+    def floors(self, level: Numbers) -> Floats:
         return self.mean + self.deviation * ndtri(level)
 
     def densities(self, y: Floats) -> Floats:
@@ -39,7 +39,14 @@ class Correlated(Law):
 
     def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:
         _, integral = self._integrate_to(y, accuracy, 2 * _FEWEST_POINTS)
-        return integral.load, integral.error
+        return self._capped(y, integral)
+
+    def most_load(self, y: Floats) -> float:
+        return float(as_load(self.risks(y, np.arange(self.size)).sum()))
+
+    def _capped(self, y: Floats, integral: Integral) -> tuple[float, float]:
+        """The load and its error, which together need not exceed what is certain."""
+        return min(integral.load, self.most_load(y) - integral.error), integral.error
 
     def _standard(self, y: Floats) -> Floats:
         return (y - self.mean) / self.deviation
@@ -118,7 +125,7 @@ class Integrated(Correlated):
 
     def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:
         _, integral = self._integrate_to(y, accuracy, 2 * self._integrator.points)
-        return integral.load, integral.error
+        return self._capped(y, integral)
 
     def sharpen(self, y: Floats) -> None:
         self._choose_points(y, 2 * self._integrator.points)

@@ -5,8 +5,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._types import Floats, Ints, Names
+from .._types import Floats, Ints, Names, Numbers
 from .base import Accuracy, Law
+
+
+def _own(numbers: Numbers, span: slice) -> Numbers:
+    return numbers[span] if np.ndim(numbers) else numbers
 
 
 class Product(Law):
@@ -34,11 +38,14 @@ class Product(Law):
             risks[own] = law.risks(y[own], sides[own] - span.start)
         return risks
 
-    def floors(self, level: float) -> Floats:
-        return np.concatenate([law.floors(level) for law in self.laws])
+    def own_loads(self, y: Floats) -> Floats:
+        return np.concatenate([law.own_loads(y[span]) for law, span in self._pairs])
 
-    def rough_floors(self, load: float) -> Floats:
-        return np.concatenate([law.rough_floors(load) for law in self.laws])
+    def floors(self, level: Numbers) -> Floats:
+        return np.concatenate([law.floors(_own(level, span)) for law, span in self._pairs])
+
+    def rough_floors(self, load: Numbers) -> Floats:
+        return np.concatenate([law.rough_floors(_own(load, span)) for law, span in self._pairs])
 
     def densities(self, y: Floats) -> Floats:
         return np.concatenate([law.densities(y[span]) for law, span in self._pairs])
@@ -60,6 +67,9 @@ class Product(Law):
     def estimate(self, y: Floats, accuracy: Accuracy) -> tuple[float, float]:
         load, error = np.sum([law.estimate(y[span], accuracy) for law, span in self._pairs], axis=0)
         return float(load), float(error)
+
+    def most_load(self, y: Floats) -> float:
+        return sum(law.most_load(y[span]) for law, span in self._pairs)
 
     def error(self, y: Floats) -> float:
         return sum(law.error(y[span]) for law, span in self._pairs)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import warn
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Numbers
 from .base import ATOM_ROUNDING, FAINT, Law, allowed_risk, least_chance, load_of
 
 
@@ -26,12 +26,12 @@ class Scenarios(Law):
     def risks(self, y: Floats, sides: Ints) -> Floats:
         return self.weights @ ~(self.values[:, sides] <= y)
 
-    def floors(self, level: float) -> Floats:
+    def floors(self, level: Numbers) -> Floats:
         order = np.argsort(-self.values, axis=0)
         spared = (np.cumsum(self.weights[order], axis=0) <= allowed_risk(level)).sum(axis=0)
-        if level < FAINT:
+        if np.any(level < FAINT):
             short = np.cumsum(self.weights[order[::-1]], axis=0) < least_chance(level)
-            spared = len(order) - 1 - short.sum(axis=0)
+            spared = np.where(level < FAINT, len(order) - 1 - short.sum(axis=0), spared)
         sides = np.arange(self.size)
         return self.values[order[np.minimum(spared, len(order) - 1), sides], sides]
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import groups
+from .._arrays import groups, only
 from .._doubles import SUM_ROUNDING
 from .._errors import UnsupportedEventError
 from .._types import Floats, Ints, Mask, Names
@@ -23,7 +23,8 @@ from .tails import Tails
 
 # The kinds of entry. An entry of a set of scenarios has that source's number instead.
 CONSTANT, NORMAL, OTHER = -3, -2, -1
-_CANCELLED = 3e-8  # a sum that deviates by less than this share of its terms is a constant
+#: A sum that deviates by less than this share of its terms is a constant.
+CANCELLED = 3e-8
 _SAME_DRAW = 1e-12  # two sums whose correlation is this close to 1 are multiples of one draw
 
 
@@ -88,12 +89,7 @@ class _Limits:
 
 def joint_law(matrix: sparse.csr_array, sources: Sequence[Source], names: Names) -> Joint:
     draws = Draws(sources)
-    offset = matrix @ np.where(draws.kind == CONSTANT, draws.mean, 0.0)
-    matrix = matrix.copy()
-    matrix.data[draws.kind[matrix.indices] == CONSTANT] = 0.0
-    matrix.eliminate_zeros()
-    kind = _row_kinds(matrix, draws, names)
-
+    matrix, offset, kind = sorted_rows(matrix, draws, names)
     blocks: list[Block] = []
     scalar: list[tuple[_Limits, Tails]] = []
     certain = kind == CONSTANT
@@ -107,18 +103,32 @@ def joint_law(matrix: sparse.csr_array, sources: Sequence[Source], names: Names)
             certain[rows[fixed]] = True
             offset[rows[fixed]] += (part @ draws.mean)[fixed]
         elif own != CONSTANT:
-            source = sources[own]
-            assert isinstance(source, Samples)
-            values = (part[:, draws.starts[own] : draws.starts[own + 1]] @ source.values.T).T
-            blocks.append(_own_sides(Scenarios(values, source.weights), rows, offset))
+            blocks.append(own_sides(scenarios(part, draws, own), rows, offset))
     if scalar:
         blocks.extend(_scalar_blocks(scalar))
     if certain.any():
-        blocks.append(_own_sides(Certain(int(certain.sum())), np.flatnonzero(certain), offset))
+        blocks.append(own_sides(Certain(int(certain.sum())), np.flatnonzero(certain), offset))
     return Joint(blocks, names)
 
 
-def _own_sides(law: Certain | Scenarios, rows: Ints, offset: Floats) -> Block:
+def sorted_rows(
+    matrix: sparse.csr_array, draws: Draws, names: Names
+) -> tuple[sparse.csr_array, Floats, Ints]:
+    """The matrix without its constant draws, what those add to each row, and each row's kind."""
+    offset = matrix @ np.where(draws.kind == CONSTANT, draws.mean, 0.0)
+    matrix = only(matrix, draws.kind[matrix.indices] != CONSTANT)
+    return matrix, offset, _row_kinds(matrix, draws, names)
+
+
+def scenarios(matrix: sparse.csr_array, draws: Draws, kind: int) -> Scenarios:
+    """The law of rows that read one set of samples."""
+    source = draws.sources[kind]
+    assert isinstance(source, Samples)
+    own = matrix[:, draws.starts[kind] : draws.starts[kind + 1]]
+    return Scenarios((own @ source.values.T).T, source.weights)
+
+
+def own_sides(law: Law, rows: Ints, offset: Floats) -> Block:
     return Block(law, rows, np.arange(rows.size), np.ones(rows.size), offset[rows])
 
 
@@ -149,7 +159,7 @@ def _sort_normal(
     if rows.size == 1:  # a loop makes many such events, so they are kept cheap
         weights = matrix.toarray()[0]
         spread = np.sqrt([draws.variance_of(weights)])
-        if spread > _CANCELLED * abs(weights) @ np.sqrt(draws.variance):
+        if spread > CANCELLED * abs(weights) @ np.sqrt(draws.variance):
             own_draw = _Limits(rows, np.zeros(1, dtype=np.intp), np.ones(1), offset)
             scalar.append((own_draw, Tails.normal(matrix @ draws.mean, spread)))
             return rows[:0]
@@ -164,7 +174,7 @@ def _sort_normal(
 
     mean, covariance = sums @ draws.mean, sparse.coo_array(sums @ draws.covariance @ sums.T)
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    varies = deviation > _CANCELLED * (abs(sums) @ np.sqrt(draws.variance))
+    varies = deviation > CANCELLED * (abs(sums) @ np.sqrt(draws.variance))
     i, j = covariance.row, covariance.col
     linked = (
         varies[i] & varies[j] & (abs(covariance.data) > SUM_ROUNDING * deviation[i] * deviation[j])

@@ -8,7 +8,7 @@ from scipy import stats
 
 from .._arrays import groups
 from .._doubles import EPSILON, HUGE
-from .._types import Floats, Ints, Mask
+from .._types import Floats, Ints, Mask, Numbers
 from .base import FAINT, as_load
 from .families import Family, Parametric
 
@@ -117,28 +117,28 @@ class Tails:
             y[faint] = -self.take(sides[faint], -1.0).guess(np.exp(-load[faint]))
         return y
 
-    def floors(self, level: float) -> Floats:
-        """The least y at which each continuous side meets the level."""
-        if level >= FAINT:
-            return self._quantile(1 - level)
-        return -self.take(np.arange(len(self)), -1.0)._quantile(level)
+    def floors(self, level: Numbers) -> Floats:
+        """The least y at which each continuous side meets its level."""
+        faint = np.broadcast_to(level < FAINT, len(self))
+        turn, risk = 1.0 - 2 * faint, np.where(faint, level, 1 - level)
+        return turn * self.take(np.arange(len(self)), turn)._quantile(risk)
 
-    def _quantile(self, risk: float) -> Floats:
+    def _quantile(self, risk: Floats) -> Floats:
         """The least y whose risk is at most this, for continuous draws.
 
         Bounds rest on it, and SciPy's inverses can be coarse in the tails and arbitrary on a flat
         stretch, so each is checked against the risk itself and bisected where it fails.
         """
         y = self.guess(risk)
-        near = min(risk, 1 - risk)
+        near = np.minimum(risk, 1 - risk)
         step = _FLAT_PROBE * abs(y - self.guess(risk + near / 2))
         exact = abs(self.risk(y) - risk) <= _QUANTILE_ACCURACY * near
         redo = np.flatnonzero(~(exact & (self.risk(y - step) > risk + _QUANTILE_ACCURACY * near)))
         if redo.size:
-            y[redo] = self.take(redo).search(risk, y[redo])
+            y[redo] = self.take(redo).search(risk[redo], y[redo])
         return y
 
-    def search(self, risk: float, start: Floats, resolution: float = 0.0) -> Floats:
+    def search(self, risk: Floats, start: Floats, resolution: float = 0.0) -> Floats:
         """The least y whose risk is at most this, from above, by bracketing and bisection."""
         loc, scale = self.frame()
         start = np.where(np.isfinite(start), start, self.sign * loc)
@@ -152,7 +152,7 @@ class Tails:
             while short.size and np.isfinite(step[short]).all():
                 end[short] += direction * step[short]
                 step[short] *= 4
-                short = short[(self.risk(end[short], short) <= risk) != (direction > 0)]
+                short = short[(self.risk(end[short], short) <= risk[short]) != (direction > 0)]
             ends.append(end)
         low, high = ends
         for _ in range(200):
@@ -160,7 +160,7 @@ class Tails:
             if not wide.size:
                 break
             middle = (low[wide] + high[wide]) / 2
-            enough = self.risk(middle, wide) <= risk
+            enough = self.risk(middle, wide) <= risk[wide]
             high[wide[enough]], low[wide[~enough]] = middle[enough], middle[~enough]
         return high
 

@@ -20,6 +20,7 @@ from .program import INFEASIBLE_OR_UNBOUNDED, Effort, Program, Reply, Solution
 from .routes import Routes
 from .scaling import Scaling, as_written, by_data, by_point
 from .solvers.base import Solver
+from .solvers.choice import Choice
 
 #: The range of numbers within which solvers' tolerances, near 1e-7, decide nothing.
 _LEAST_ORDINARY, _MOST_ORDINARY = 1e-4, 1e5
@@ -33,19 +34,14 @@ Setup = Callable[[Program], Scaling]
 class Integers:
     """Solves integer programs that share one matrix, their relaxations, and their restrictions."""
 
-    def __init__(
-        self,
-        program: Program,
-        solvers: Sequence[Solver],
-        relaxed: Routes,
-        helpers: list[Solver],
-    ):
-        self.solvers, self.relaxed = solvers, relaxed
+    def __init__(self, program: Program, solvers: Sequence[Solver], choice: Choice):
+        self.solvers = solvers
+        self.relaxed = Routes(program, choice.helpers(program), named=False)
         # With its integers moved to the right side, a big-M can neither leak nor skew the scales.
         self._matrix = program.A.copy()
         self._matrix.data[program.integer[self._matrix.indices]] = 0.0
         self._matrix.eliminate_zeros()
-        self.fixed = Routes(replace(program, A=self._matrix), helpers, named=False)
+        self.fixed = Routes(replace(program, A=self._matrix), choice.helpers(program), named=False)
         self.ordinary = _is_ordinary(program)
 
     def restriction(self, program: Program, x: Floats) -> Program:

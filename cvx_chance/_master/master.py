@@ -17,9 +17,11 @@ from . import steps
 from .assembly import assemble
 from .checks import FEASIBILITY
 from .integer import Integers
+from .lattice import link_lattice
 from .program import Effort, Links, Program, Solution
 from .round_off import without_round_off
 from .routes import Route, Routes
+from .solvers.base import Solver
 from .solvers.choice import Choice
 
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
@@ -45,14 +47,15 @@ class Master:
         program, self._round_off = without_round_off(program)
         self._program = program
         self.has_integers = bool(program.integer.any())
+        self.lattice = link_lattice(program, self._by_margin, links.offset)
         solvers = choice.for_master(program)
         if self.has_integers:
-            self._routes = Routes(program, choice.helpers(program), named=False)
-            self._integers = Integers(program, solvers, self._routes, choice.helpers(program))
+            self._integers = Integers(program, solvers, choice)
+            self._routes = self._integers.relaxed
         else:
             self._routes = Routes(program, solvers, named=choice.solver is not None)
         self._first = self._stepper = solvers[0]
-        self.is_linear = program.is_linear
+        self.is_linear, self.entries = program.is_linear, program.A.nnz
         #: The solver that last took the master.
         self.solver_name = self._first.name
         #: Whether that solver's word on an integer master includes a bound.
@@ -70,6 +73,7 @@ class Master:
         margins: Floats,
         *,
         integer: bool = False,
+        loosened: bool = False,
         fix: Solution | None = None,
         cover: tuple[Ints, Floats] | None = None,
         curvature: tuple[Sequence[Curvature], Solution] | None = None,
@@ -77,14 +81,17 @@ class Master:
         """Solve with each linked value held above its column by a margin.
 
         Integers are relaxed unless ``integer`` is set or they are fixed at an earlier solution.
+        ``loosened`` moves each cut out by its integration error, for an integer master.
         ``cover`` raises the lower bounds of pool columns, and ``curvature`` adds quadratic terms
         at a solution's multipliers. With any of the last three, the bound is not the problem's.
         """
         program, routes = self._current(margins, cover), self._routes
         if integer and self.has_integers:
+            program = replace(program, at_least=program.at_least - loosened * self._pool.errors)
             found = self._integers.solve(program, effort)
             self.solver_name = found.solver
-            return self._completed(replace(found, bound=-np.inf) if margins.any() else found)
+            found = self._completed(replace(found, bound=-np.inf) if margins.any() else found)
+            return replace(found, widened_bound=found.bound) if loosened else found
         whole = program.integer & (fix is not None)
         if fix is not None and fix.x is not None:
             program, routes = self._integers.restriction(program, fix.x), self._integers.fixed
@@ -98,6 +105,19 @@ class Master:
         if not self.has_integers:
             self.solver_name = found.solver or self.solver_name
         return self._completed(found)
+
+    def solve_at(self, effort: Effort, values: Floats) -> Solution:
+        """The user's own problem, with the links held at these values and no cuts."""
+        program, pooled = self._program, self._program.pooled
+        program = replace(
+            program,
+            b=program.b - self._by_margin @ (values - self._links.offset),
+            lower=np.where(pooled, 0.0, program.lower),
+            upper=np.where(pooled, 0.0, program.upper),
+            integer=program.integer & ~pooled,
+        )
+        found = self._solve_apart(program, effort, self._choice.for_master(program), prove=False)
+        return self._completed(replace(found, duals=None))
 
     def choose_stepper(self) -> bool:
         """Choose the solver of the steps; whether it takes the curves as cones."""
@@ -137,14 +157,9 @@ class Master:
             b=np.where(unlinked, program.b, 0.0),
             integer=program.integer & ~program.pooled,
         )
-        routes = Routes(program, self._choice.helpers(program), named=False)
-        if program.integer.any():
-            helpers = self._choice.helpers(program)
-            found = Integers(program, self._integers.solvers, routes, helpers).solve(
-                program, effort
-            )
-        else:
-            found = routes.solve(program, effort, program.integer)
+        whole = program.integer.any()
+        solvers = self._integers.solvers if whole else self._choice.helpers(program)
+        found = self._solve_apart(program, effort, solvers, prove=True)
         return found.admissible or {cp.INFEASIBLE: False}.get(found.status)
 
     def unpack(self, solution: Solution, duals: bool) -> tuple[dict, dict]:
@@ -165,6 +180,15 @@ class Master:
 
     def start_from(self, basis: Any) -> None:
         self._routes.solvers[0].start_from(basis)
+
+    def _solve_apart(
+        self, program: Program, effort: Effort, solvers: Sequence[Solver], prove: bool
+    ) -> Solution:
+        """Solve a program once, leaving alone what the master's solvers have kept."""
+        if program.integer.any():
+            return Integers(program, solvers, self._choice).solve(program, effort)
+        named = not prove and self._choice.solver is not None
+        return Routes(program, solvers, named).solve(program, effort, program.integer, prove)
 
     def _current(self, margins: Floats | None, cover: tuple[Ints, Floats] | None) -> Program:
         program, own = self._program, self._kept.size

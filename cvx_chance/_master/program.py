@@ -1,6 +1,7 @@
 """A cone program, the programs that follow from it, and what is asked and said of a solver."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -177,6 +178,8 @@ class Effort:
     absolute_gap: float
     #: The relative accuracy that will do, where that is less than the solver is usually asked for.
     enough: float = 0.0
+    #: Called now and then while a solver works.
+    tick: Callable[[], None] | None = None
 
     @property
     def seconds(self) -> float:

@@ -36,8 +36,8 @@ class Relaxation:
         shift[held] = -links.offset[rows] / links.unit[rows]
         scale[held] = 10.0 ** np.where(abs(power) > _PLAIN_UNITS, power, 0.0) / links.unit[rows]
         lower, upper = (pool.lower - shift) / scale, (pool.upper - shift) / scale
-        cuts = sparse.csr_array(pool.matrix(0) * scale)
-        at_least = pool.at_least - pool.errors - pool.matrix(0) @ shift
+        cuts = pool.matrix(0)
+        cuts, at_least = sparse.csr_array(cuts * scale), pool.at_least - pool.errors - cuts @ shift
         cuts, at_least = with_entries_raised(cuts, at_least, lower, 2 * LEAST_KEPT_ENTRY)
         shape = (links.unit.size, pool.lower.size)
         where = np.arange(shape[0]), links.columns

@@ -17,7 +17,7 @@ _SAME = 1e-13  # sums whose entries differ by less than this share are the same
 
 
 def with_shared_sums(program: Program) -> Program:
-    """The same program, with a last column and a first row for each sum that rows have in common."""
+    """The same program, with a last column and a first row for each sum that rows share."""
     own = only(program.A, ~program.pooled[program.A.indices])
     own.sort_indices()
     rows = np.flatnonzero(np.diff(own.indptr)[: program.cones.linear] >= _LONG)

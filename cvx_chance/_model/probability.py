@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import UnsupportedEventError, warn
-from .._types import Floats, Mask
+from .._types import Floats, Mask, Numbers
 from .graph import leaves, of_kind, substitute
 from .random import Random
 from .reading import Reading
@@ -61,11 +61,11 @@ def _as_inequality(given: Any) -> cp.Constraint:
 
 def reading_of(event: "Probability") -> Reading:
     if event._reading is None:
-        event._reading = Reading(event.inequalities)
+        event._reading = Reading(event.inequalities, separate=isinstance(event, SeparateRows))
     return event._reading
 
 
-def level_of(constraint: "ChanceConstraint") -> float:
+def level_of(constraint: "ChanceConstraint") -> Numbers:
     """The level as a number, at the Parameters' current values."""
     if not isinstance(constraint.level, cp.Expression):
         return constraint.level
@@ -163,7 +163,7 @@ class Probability(cp.Expression):
     # What CVXPY asks of an expression.
 
     @property
-    def shape(self) -> tuple[()]:
+    def shape(self) -> tuple[int, ...]:
         return ()
 
     @property
@@ -204,6 +204,14 @@ class Probability(cp.Expression):
     is_linearizable_convex = is_linearizable_concave = _never
 
 
+class SeparateRows(Probability):
+    """The probability of each row by itself. Only the library makes these."""
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (sum(inequality.size for inequality in self.inequalities),)
+
+
 class ChanceConstraint(cp.Constraint):
     """``prob(...) >= level``, for a problem that is solved with ``method="chance"``.
 
@@ -214,8 +222,8 @@ class ChanceConstraint(cp.Constraint):
     def __init__(self, event: Probability, level: Any, constr_id: int | None = None):
         if not isinstance(event, Probability):
             raise TypeError("Make a ChanceConstraint by writing prob(...) >= level.")
-        self.level = level
         super().__init__([event], constr_id)
+        self.level = level
 
     @property
     def event(self) -> Probability:
@@ -229,7 +237,9 @@ class ChanceConstraint(cp.Constraint):
 
     @level.setter
     def level(self, level: Any) -> None:
-        if not isinstance(level, cp.Expression):
+        if isinstance(self.event, SeparateRows):
+            pass
+        elif not isinstance(level, cp.Expression):
             level = checked_level(level)
         elif level.size != 1 or level.variables() or not level.is_constant():
             raise TypeError("The level must be a number or a scalar cp.Parameter.")

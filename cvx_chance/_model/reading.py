@@ -8,6 +8,7 @@ import numpy as np
 from .. import _cvxpy
 from .._laws.base import Accuracy
 from .._laws.joint import Estimate
+from .._laws.marginals import marginal_laws
 from .._laws.structure import joint_law
 from .._types import Floats
 from .coefficients import RandomCoefficients
@@ -15,7 +16,7 @@ from .graph import Evaluator, leaves, of_kind
 from .names import row_labels, row_names
 from .outcomes import Outcomes
 from .random import Random, source_of
-from .rows import Limit, RandomLimits, Rows
+from .rows import Limit, RandomLimits, Rows, SeparateLimits
 from .split import Splitter
 from .values import check_values, same_values, snapshot
 
@@ -23,8 +24,8 @@ _RISK_TOL = 0.005  # how well a probability is integrated when it is asked for o
 
 
 class Reading:
-    def __init__(self, inequalities: Sequence[cp.Constraint]):
-        self._inequalities = inequalities
+    def __init__(self, inequalities: Sequence[cp.Constraint], separate: bool = False):
+        self._inequalities, self._separate = inequalities, separate
         self._expressions = [inequality.expr for inequality in inequalities]
         self.leaves = leaves(inequalities)
         self.variables = of_kind(cp.Variable, self.leaves)
@@ -87,7 +88,10 @@ class Reading:
         if any(splitter.dependence(expression).bilinear for expression in self._expressions):
             return RandomCoefficients(self._limits, self._expressions, self.randoms, splitter)
         names = row_names(row_labels(matrix, self.randoms))
-        return RandomLimits(self._limits, joint_law(matrix, [*map(source_of, self.randoms)], names))
+        sources = [*map(source_of, self.randoms)]
+        if self._separate:
+            return SeparateLimits(self._limits, marginal_laws(matrix, sources, names))
+        return RandomLimits(self._limits, joint_law(matrix, sources, names))
 
     def _unset(self) -> list[str]:
         """The names of the variables and Parameters that have no value."""

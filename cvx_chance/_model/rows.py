@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import LEAST_SPREAD, Accuracy
+from .._laws.base import LEAST_SPREAD, Accuracy, Law
 from .._laws.joint import Estimate, Joint
-from .._types import Floats
+from .._types import Floats, Numbers
 from .graph import Evaluator
 from .split import Splitter
 
@@ -80,11 +80,11 @@ class Rows:
         """Each row's own chance of failing."""
         raise NotImplementedError
 
-    def each_at(self, level: float) -> list[cp.Constraint]:
+    def each_at(self, level: Numbers) -> list[cp.Constraint]:
         """Ordinary constraints that make each row, alone, meet the level."""
         raise NotImplementedError
 
-    def spreads(self, level: float) -> Floats:
+    def spreads(self, level: Numbers) -> Floats:
         """For each row, a rise that matters to its risk; zero for a certain row."""
         raise NotImplementedError
 
@@ -114,19 +114,16 @@ class RandomLimits(Rows):
     def risks(self, values: Floats) -> Floats:
         return self.joint.row_risks(values)
 
-    def each_at(self, level: float) -> list[cp.Constraint]:
+    def each_at(self, level: Numbers) -> list[cp.Constraint]:
         floors = self.joint.rows(self.joint.law.floors(level))
         parts = by_inequality(floors, [limit.shape for limit in self.limits])
         return [own.constraint(cp.Constant(y)) for own, y in zip(self.limits, parts, strict=True)]
 
-    def spreads(self, level: float) -> Floats:
+    def spreads(self, level: Numbers) -> Floats:
         spreads = []
         for law in self.joint.law.laws:
             load = max(min(-np.log(level), 0.7) / max(law.parts, 1), _LEAST_LOAD)
-            near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
-            spread = np.fmax(far - near, LEAST_SPREAD * abs(far))
-            known = (spread > 0) & (spread < np.inf)
-            spreads.append(np.where(known, spread, 1.0) * (law.parts > 0))
+            spreads.append(_spreads(law, load) * (law.parts > 0))
         return self.joint.unit * np.concatenate(spreads)[self.joint.side]
 
     def from_row_values(self, y: Floats) -> Floats:
@@ -134,3 +131,26 @@ class RandomLimits(Rows):
 
     def warn_about(self, level: float) -> None:
         self.joint.law.warn_about(level)
+
+
+class SeparateLimits(RandomLimits):
+    """The same rows, each an event of its own, at a level of its own."""
+
+    def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
+        return Estimate(self.joint.row_loads(values))
+
+    def each_at(self, level: Numbers) -> list[cp.Constraint]:
+        return super().each_at(self._by_side(level))
+
+    def spreads(self, level: Numbers) -> Floats:
+        law, load = self.joint.law, np.clip(-np.log(self._by_side(level)), _LEAST_LOAD, 0.7)
+        return self.joint.unit * _spreads(law, load)[self.joint.side]
+
+    def _by_side(self, level: Numbers) -> Floats:
+        return np.broadcast_to(level, self.joint.row.shape)[self.joint.row]
+
+
+def _spreads(law: Law, load: Numbers) -> Floats:
+    near, far = law.rough_floors(2 * load), law.rough_floors(load / 2)
+    spread = np.fmax(far - near, LEAST_SPREAD * abs(far))
+    return np.where((spread > 0) & (spread < np.inf), spread, 1.0)

@@ -6,8 +6,13 @@
 from typing import Any
 
 from .._model.coefficients import RandomCoefficients
-from .._model.rows import RandomLimits, Rows
+from .._model.rows import RandomLimits, Rows, SeparateLimits
 from .cone import ConeSet
 from .monotone import MonotoneSet
+from .separate import SeparateSet
 
-SETS: dict[type[Rows], Any] = {RandomLimits: MonotoneSet, RandomCoefficients: ConeSet}
+SETS: dict[type[Rows], Any] = {
+    RandomLimits: MonotoneSet,
+    SeparateLimits: SeparateSet,
+    RandomCoefficients: ConeSet,
+}

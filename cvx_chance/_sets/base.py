@@ -7,13 +7,14 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
-from .._cuts.base import Bends, Curvature, Cut
+from .._arrays import plain
+from .._cuts.base import Bends, Curvature, Cut, Lattice
 from .._cuts.pool import Pool
 from .._laws.base import Accuracy
 from .._laws.joint import Estimate
 from .._model.graph import Evaluator
 from .._model.rows import Rows
-from .._types import Floats, Ints
+from .._types import Floats, Ints, Numbers
 
 
 class Link(Protocol):
@@ -45,8 +46,8 @@ class Evaluation:
     #: The linked expressions' values, and the pool's columns.
     values: Floats
     columns: Floats
-    #: -log of the probability.
-    load: float
+    #: -log of the probability, or of each row's if they are separate events.
+    load: Numbers
     #: How far each value is above one that it must reach exactly, and the size of its terms.
     clearance: Floats | None = None
     sizes: Floats | None = None
@@ -63,7 +64,7 @@ class Step:
     source: int
     #: The row values at the round's point, and the probability there.
     y: Floats
-    probability: float
+    probability: Numbers
     #: Under ``cuts="ray"``: lambda, and the boundary point ``z = y + lambda * grad log F(y)``.
     step: float | None = None
     z: Floats | None = None
@@ -93,8 +94,11 @@ class ChanceSet:
     #: If tangents to curves are all the cuts that it needs, how many there are of each kind.
     curve_counts: tuple[int, ...] | None = None
 
-    def __init__(self, rows: Rows, level: float, context: Context):
+    def __init__(self, rows: Rows, level: Numbers, context: Context):
         self.rows, self.level, self.context = rows, level, context
+
+    def start(self, lattice: Lattice) -> None:
+        """Add any starting cuts that gain by knowing which values the links can take."""
 
     def evaluate(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
         """The set at the variables' current values."""
@@ -125,6 +129,18 @@ class ChanceSet:
         """Lower bounds on columns, near this point, under which the level is met."""
         return self.columns[:0], np.zeros(0)
 
+    def safe_values(self) -> Floats | None:
+        """Values of the links at which the level is met for certain, found without solving."""
+        return None if self.unit.any() else self.offset
+
+    def least_values(self) -> Floats | None:
+        """Values that the links reach wherever the level is met."""
+        return None if self.unit.any() else self.offset
+
+    def evaluate_safe(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
+        """The set at a point that was asked to reach those values."""
+        return self.evaluate(evaluate, columns)
+
     def estimate(self, evaluate: Evaluator) -> Estimate:
         """The probability at the variables' current values, by nothing that chose them."""
         return self.rows.estimate(self.rows.values(evaluate), self.context.accuracy)
@@ -132,7 +148,7 @@ class ChanceSet:
     def sharpen(self, at: Evaluation) -> None:
         """Integrate more finely from now on."""
 
-    def level_multiplier(self, of_links: Floats, of_cuts: Floats) -> float:
+    def level_multiplier(self, of_links: Floats, of_cuts: Floats) -> Numbers:
         """How fast the optimum rises with the level, given the master's multipliers."""
         return self.context.pool.rate_of(of_cuts, self.columns)
 
@@ -142,4 +158,4 @@ class ChanceSet:
 
     def report(self, source: int, at: Evaluation) -> Step:
         """The record of a round that ended at this point."""
-        return Step(source, at.values, float(np.exp(-at.load)))
+        return Step(source, at.values, plain(np.exp(-at.load)))

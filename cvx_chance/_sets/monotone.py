@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._cuts.bands import Bands
-from .._cuts.base import Bends, Budget, Curvature, Cut, Cutter
+from .._cuts.base import Bends, Budget, Curvature, Cut, Cutter, Lattice
 from .._cuts.correlated import Planes
 from .._cuts.counts import Counts
 from .._cuts.floors import Atom, Quantile
@@ -70,9 +70,16 @@ class MonotoneSet(ChanceSet):
         self._budget_cut = len(pool)
         if shares.size:
             pool.add(shares, -1.0, -law.parts, rate=1 / (level * self._budget.unit))
+        self._safe: Floats | None = None
         self._new_cuts: list[Cut] = []
+
+    def start(self, lattice: Lattice) -> None:
+        joint, earlier = self._joint, self.context.earlier
+        origin = ((lattice.origin - joint.offset) / joint.unit)[joint.row]
+        step = (lattice.step / joint.unit)[joint.row] * (np.bincount(joint.side) == 1)
         for index, (cutter, sides) in enumerate(self._cutters):
-            self._note(cutter.start(context.earlier[index] if context.earlier else None), sides)
+            own = Lattice(origin[sides], step[sides])
+            self._note(cutter.start(earlier[index] if earlier else None, own), sides)
 
     def evaluate(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
         joint, (values, sizes) = self._joint, measure(self._limits, evaluate)
@@ -121,6 +128,24 @@ class MonotoneSet(ChanceSet):
                 return None
             y = y + step * spread * smooth
         return self._columns[smooth], (y - self._shift)[smooth] / spread[smooth]
+
+    def safe_values(self) -> Floats:
+        """Bonferroni's."""
+        if self._safe is None:
+            sides = sum(law.size for law in self._law.laws if law.parts)
+            level = 1 - (1 - self.level) / sides if sides > 1 else self.level
+            self._safe = self._joint.rows(self._law.floors(level))
+        return self._safe
+
+    def least_values(self) -> Floats:
+        return self._joint.rows(self._law.floors(self.level))
+
+    def evaluate_safe(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
+        joint, (values, sizes) = self._joint, measure(self._limits, evaluate)
+        load = self._law.most_load(joint.sides(joint.forgiving(values, sizes)))
+        with np.errstate(invalid="ignore"):
+            clearance = np.where(self._smooth[joint.side], np.inf, values - self.safe_values())
+        return Evaluation(values, columns, load, clearance, sizes + abs(joint.offset))
 
     def estimate(self, evaluate: Evaluator) -> Estimate:
         y = self._joint.sides(self.rows.values(evaluate))

@@ -23,7 +23,7 @@ from .._result import Result, Round
 from . import stops
 from .instance import Memory
 from .options import Options, generator
-from .run import Outcome, probabilities, run
+from .run import Outcome, run
 from .stops import Stop
 
 _LEAST_RISK = 1e-9  # no higher level is sought, since solvers could not tell it from this
@@ -245,7 +245,6 @@ class _Search:
             integration_gap=gaps["integration_gap"],
             history=tuple(self._history),
             message=stop.reason,
-            probabilities=probabilities(estimates),
             seconds=time.perf_counter() - self._began,
         )
         return Outcome(result, outcome.point, {}, estimates)

@@ -1,16 +1,18 @@
-"""The search for a feasible point, from a master's point that is not one."""
+"""The search for a feasible point: from a master's point that is not one, or from nothing."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._arrays import join
-from .._master.program import Solution
+from .._master.program import Effort, Solution
 from .._types import Floats, Ints
 from .instance import Iterate
+from .margins import Margins
 from .search import Search
 
 _FIRST_DEPTH = 1e-8  # spreads: a solver would not notice a smaller margin
+_MOST_SAFE_SOLVES = 4
 
 
 def feasible_points(
@@ -41,6 +43,23 @@ def feasible_points(
                 return
             shallow = depth
         depth = min(8 * depth, (shallow + deep) / 2)
+
+
+def offer_safe_point(search: Search, effort: Effort) -> None:
+    """Solve with the risk shared equally among the rows, which needs no cut (Bonferroni)."""
+    instance = search.instance
+    every = [own for each in instance.sets if (own := each.safe_values()) is not None]
+    if len(every) < len(instance.sets) or not np.isfinite(values := join(every)).all():
+        return
+    margins = Margins(instance.spreads)
+    for _ in range(_MOST_SAFE_SOLVES):
+        solution = instance.master.solve_at(effort, values + margins.at(margins.depth))
+        if solution.x is None:
+            return
+        iterate = instance.evaluate(solution, safe=True)
+        search.bounds.offer(iterate, safe=not margins.short_of_atoms(iterate).any())
+        if not (margins.clear_atoms(iterate) or (not iterate.feasible and margins.deepen())):
+            return
 
 
 def _cover(iterate: Iterate, evenly: bool) -> tuple[Ints, Floats] | None:

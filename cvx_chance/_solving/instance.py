@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._arrays import join
+from .._arrays import join, plain
+from .._cuts.base import Lattice
 from .._cuts.pool import Pool
 from .._laws.joint import Estimate
 from .._master.master import Master
@@ -72,7 +73,7 @@ class Iterate:
     @property
     def budgets_used(self) -> list[float]:
         """Each set's load, as a share of what its level allows."""
-        return [at.load / -np.log(each.level) for each, at in self.evaluations]
+        return [np.max(at.load / -np.log(each.level)) for each, at in self.evaluations]
 
 
 class Instance:
@@ -88,7 +89,7 @@ class Instance:
         levels, splitter = [level_of(constraint) for constraint in self.constraints], Splitter()
         every = [reading_of(constraint.event).rows(splitter) for constraint in self.constraints]
         self._structure = [options.cuts, *(rows.structure for rows in every)]
-        hints = self._recall([*snapshot(parameters), np.array(levels)])
+        hints = self._recall([*snapshot(parameters), join([*map(np.ravel, levels)])])
         self.pool, accuracy = Pool(), options.accuracy(generator(options.rng))
         self.sets: list[ChanceSet] = []
         for index, (rows, level) in enumerate(zip(every, levels, strict=True)):
@@ -106,17 +107,25 @@ class Instance:
 
         model = self._compile(parameters, options.for_compiler)
         self.master = Master(model, memory.stand_ins, self._links, self.pool, options.choice)
+        lattice, ends = self.master.lattice, np.cumsum([each.unit.size for each in self.sets])
+        parts = np.split(lattice.origin, ends), np.split(lattice.step, ends)
+        for each, *own in zip(self.sets, *parts, strict=False):
+            each.start(Lattice(*own))
         self.master.start_from(hints.basis if hints else None)
         self.is_warm, self.earlier_depth = hints is not None, hints.depth if hints else 0.0
         #: Whether the master itself has been solved, in this solve or in the one that guides it.
         self.needed_cuts = hints is not None and hints.needed_cuts
 
-    def evaluate(self, solution: Solution) -> Iterate:
+    def evaluate(self, solution: Solution, safe: bool = False) -> Iterate:
+        """``safe`` says that the point was asked to reach the sets' `safe_values`."""
         point, _ = self.master.unpack(solution, duals=False)
         evaluate, columns = self._evaluator_at(point), self.master.pool_columns(solution)
         value = self.sign * float(evaluate(self._objective.expr).item())
         excess = value - solution.value if self._approximated else 0.0
-        pairs = [(each, each.evaluate(evaluate, columns)) for each in self.sets]
+        pairs = [
+            (each, (each.evaluate_safe if safe else each.evaluate)(evaluate, columns))
+            for each in self.sets
+        ]
         clearance = [
             np.full(e.unit.size, np.inf) if at.clearance is None else at.clearance
             for e, at in pairs
@@ -154,7 +163,7 @@ class Instance:
             np.maximum(solution.duals[1], 0),
         )
         for constraint, each, own in zip(self.constraints, self.sets, of_links, strict=False):
-            duals[constraint.id] = max(each.level_multiplier(own, of_cuts), 0.0)
+            duals[constraint.id] = plain(np.maximum(each.level_multiplier(own, of_cuts), 0.0))
         return duals
 
     def relaxation(self) -> Relaxation:

@@ -20,6 +20,7 @@ from .stops import Stop
 from .subproblem import Subproblem
 
 _ROUGH_GAP = 1e-3  # until there is a point, so loose a master shows as well where cuts are needed
+_WIDE_GAP = 1e-2  # far more than integration error adds
 _LEAST_TIGHTENING = 1e-5  # of the objective: a relaxation that gains less a round is tight enough
 
 
@@ -55,16 +56,29 @@ class IntegerSearch(Continuous):
             if self._tightened
             else cutting_planes(search, _Relaxed(search, placement))
         )
-        earlier = None
+        master = None
         while stop is stops.MOVE_ON:
             self._tightened, self._fixed = True, None
             rough = bool(search.instance.spreads.any()) and not search.bounds.has_point
-            master = _Integer(search, placement, rough, earlier)
+            master = _Integer(
+                search, placement, rough, master.solution if master else None, self._loosens(master)
+            )
             if (stop := cutting_planes(search, master)) is stops.MOVE_ON:
                 search.margins.renew()
-                self._fixed, earlier = _Fixed(search, placement, master), master.solution
+                self._fixed = _Fixed(search, placement, master)
                 stop = cutting_planes(search, self._fixed)
         return stop
+
+    def _loosens(self, earlier: "_Integer | None") -> bool:
+        """Whether the next master's cuts are moved out by their integration error.
+
+        Only such a master raises the bound that is reported, and only others can close the gap.
+        """
+        search = self._search
+        idle = earlier is not None and earlier.loosened and search.bounds.lower <= earlier.lower
+        return (
+            bool(search.instance.pool.errors.any()) and search.bounds.gap > _WIDE_GAP and not idle
+        )
 
     def last_resorts(self) -> list[tuple[Subproblem, int]]:
         rough = (_Integer(self._search, self._placement, True, None), 6)
@@ -74,8 +88,7 @@ class IntegerSearch(Continuous):
         """An integer master has no multipliers to widen its bound by, so it is solved again."""
         search = self._search
         if search.instance.pool.errors.any():
-            search.instance.pool.loosen()
-            master = _Integer(search, self._placement, False, None)
+            master = _Integer(search, self._placement, False, None, loosened=True)
             search.bounds.raise_widened(master.solve(search.margins.none))
 
 
@@ -105,20 +118,32 @@ class _Integer(Subproblem):
 
     stage, takes_margins, takes_helpers = "integer", False, False
 
-    def __init__(self, search: Search, placement: Placement, rough: bool, earlier: Solution | None):
+    def __init__(
+        self,
+        search: Search,
+        placement: Placement,
+        rough: bool,
+        earlier: Solution | None,
+        loosened: bool = False,
+    ):
         super().__init__(search, placement)
         self.rough, self._earlier, self._restarts = rough, earlier, search.restarts
         self.solution: Solution | None = None
+        #: Whether its cuts are moved out by their error, and the lower bound before it.
+        self.loosened, self.lower = loosened, search.bounds.lower
 
     def solve(self, margins: Floats, **how: Any) -> Solution:
         effort = self.search.effort(_ROUGH_GAP if self.rough else 0.0)
-        return self.search.instance.master.solve(effort, margins, integer=True, **how)
+        return self.search.instance.master.solve(
+            effort, margins, integer=True, loosened=self.loosened, **how
+        )
 
     def reason_to_stop(self, solution: Solution, iterate: Iterate) -> Stop | None:
         search, self.solution = self.search, solution
         if stop := search.finished():
             return stop
-        earlier = None if self.rough or search.restarts > self._restarts else self._earlier
+        exact = not (self.rough or self.loosened or search.restarts > self._restarts)
+        earlier = self._earlier if exact else None
         repeated = earlier is not None and np.all(earlier.x == solution.x)
         return stops.STALLED if repeated or search.progress.has_stopped(iterate) else stops.MOVE_ON
 
@@ -141,7 +166,7 @@ class _Fixed(Subproblem):
     def without_point(self, solution: Solution) -> Stop:
         """Go back to the integer master, unless that would be the same as last time."""
         self.search.bounds.settle()
-        changed = self._master.has_cut() or self._master.rough
+        changed = self._master.has_cut() or self._master.rough or self._master.loosened
         return self.search.finished() or (stops.MOVE_ON if changed else stops.STALLED)
 
     def reason_to_stop(self, solution: Solution, iterate: Iterate) -> Stop | None:

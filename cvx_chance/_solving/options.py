@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from .._laws.base import Accuracy
 from .._master.solvers.choice import Choice, checked_solver
 from .._result import Round, print_round
+from .._ticker import Ticker
 from .stops import Stop, at_limit
 
 #: The gap, and the gap where a probability is integrated, whose error would dwarf a smaller one.
@@ -36,11 +37,13 @@ class Options:
     assume_convex: bool = False
     warm_start: bool = True
     verbose: bool = False
+    progress: bool | None = None
     callback: Callable[[Round], Any] | None = None
     rng: Any = 0
     solver_verbose: bool = False
     for_compiler: dict[str, Any] = field(default_factory=dict)
     for_solver: dict[str, Any] = field(default_factory=dict)
+    tick: Callable[[], None] | None = None
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Options":
@@ -51,7 +54,7 @@ class Options:
         # CVXPY too solves a DCP problem as such under qcp, and cites only under its own verbose.
         for name in ("qcp", "bibtex"):
             given.pop(name, None)
-        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver"}
+        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver", "tick"}
         own = {name: given.pop(name) for name in names & given.keys()}
         own["solver"] = checked_solver(own.get("solver"))
         for_compiler = {name: given.pop(name) for name in _COMPILER_KEYWORDS & given.keys()}
@@ -71,6 +74,8 @@ class Options:
             check_number("time_limit", self.time_limit, Real, 0, np.inf)
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function that takes one round's record.")
+        if self.progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
         generator(self.rng)
 
     def gap_for(self, integrated: bool) -> float:
@@ -90,6 +95,16 @@ class Options:
         """This share of `risk_tol`, as far as the time limit leaves room for it."""
         each = self.deadline(0.0) / _INTEGRATIONS
         return Accuracy(share * self.risk_tol, rng, each, self.deadline(time.perf_counter() + 0.1))
+
+    def showing(self, ticker: Ticker) -> "Options":
+        """The same options, with each round and each wait passed on to the progress line."""
+
+        def callback(record: Round) -> None:
+            ticker.note(record)
+            if self.callback:
+                self.callback(record)
+
+        return replace(self, callback=callback, tick=ticker.tick)
 
     def report(self, record: Round) -> bool:
         """Show a round to the user; whether to go on."""

@@ -1,19 +1,22 @@
 """One whole solve, from a problem to an outcome that has touched nothing of the user's."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
+from .._arrays import join
 from .._laws.base import OutOfTimeError
 from .._laws.joint import Estimate
+from .._master.program import Effort, Solution
 from .._master.relaxation import Relaxation
 from .._model.probability import Probability, contents, reading_of
 from .._result import Result
 from . import stops, verdicts
+from .feasible import offer_safe_point
 from .instance import Instance, Memory
 from .methods import Continuous, IntegerSearch
 from .options import Options
@@ -29,6 +32,7 @@ _VERDICTS = {
     cp.UNBOUNDED_INACCURATE: -np.inf,
 }
 _LAST_LOOK = 0.1, 0.2  # in seconds and as a share of the time limit: for a last look for a point
+_SLOWEST = 1e-3  # seconds an entry: few continuous programs take longer
 
 
 @dataclass(frozen=True)
@@ -49,9 +53,14 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
         search = Search(instance, options, began)
         kind = IntegerSearch if instance.master.has_integers else Continuous
         method, stop = kind(search, placement(search)), None
+        if is_safe := _needs_safe_point_first(search):
+            # An integer search could take all the time, and has a point long before it ends.
+            share = 0.3 if instance.master.has_integers else 1.0
+            late = began + share * (search.deadline - began) + _grace(search)
+            offer_safe_point(search, replace(search.effort(), deadline=late))
         while stop is None:
             try:
-                stop = _with_any_point(search, method, method.run())
+                stop = _with_any_point(search, method, method.run(), is_safe)
             except OutOfTimeError:
                 stop = stops.at_limit("time_limit", options.time_limit)
             stop = verdicts.confirmed(search, stop)
@@ -65,21 +74,44 @@ def probabilities(estimates: list[tuple[Probability, Estimate]]) -> tuple[tuple[
     return tuple((reading_of(event).title, estimate.chance) for event, estimate in estimates)
 
 
-def _with_any_point(search: Search, method: Continuous, stop: Stop) -> Stop:
+def _grace(search: Search) -> float:
+    return _LAST_LOOK[0] + _LAST_LOOK[1] * (search.options.time_limit or 0.0)
+
+
+def _needs_safe_point_first(search: Search) -> bool:
+    """Whether a time limit might leave no room to find Bonferroni's point afterwards."""
+    instance = search.instance
+    if search.deadline == np.inf or not any(each.unit.any() for each in instance.sets):
+        return False
+    return instance.master.has_integers or _SLOWEST * instance.master.entries > _grace(search)
+
+
+def _with_any_point(search: Search, method: Continuous, stop: Stop, is_safe: bool) -> Stop:
     """If the run must end with the gap open, look once more for a feasible point."""
     if stop.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
         return stop
-    bounds, grace = (
-        search.bounds,
-        _LAST_LOOK[0] + _LAST_LOOK[1] * (search.options.time_limit or 0.0),
-    )
+    bounds, late = search.bounds, time.perf_counter() + _grace(search)
+    if search.deadline <= time.perf_counter() and not search.unbounded:
+        effort = replace(search.effort(), deadline=late)
+        if not is_safe:
+            offer_safe_point(search, effort)
+        if bounds.lower == -np.inf and bounds.has_point:
+            _bound_by_floors(search, effort)
     bounds.settle(only_to_close=False)
-    search.deadline = max(search.deadline, time.perf_counter() + grace * (bounds.incumbent is None))
+    search.deadline = max(search.deadline, late if bounds.incumbent is None else 0.0)
     for problem, tries in method.last_resorts():
         if search.last is not None and bounds.incumbent is None:
             problem.seek(search.last, tries)
     bounds.settle(only_to_close=False)
     return search.finished() or stop
+
+
+def _bound_by_floors(search: Search, effort: Effort) -> None:
+    """Each row alone at the level is a relaxation too, and a quicker one than the master."""
+    every = [own for each in search.instance.sets if (own := each.least_values()) is not None]
+    if len(every) == len(search.instance.sets):
+        bound = search.instance.master.solve_at(effort, join(every)).bound
+        search.bounds.raise_lower(Solution(cp.USER_LIMIT, bound=bound, widened_bound=bound))
 
 
 def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
@@ -98,7 +130,7 @@ def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
     result = Result(
         *(stop.status, value, float(lower), float(upper), float(gap), tuple(search.history)),
         message=stop.reason,
-        probabilities=probabilities(estimates),
+        probabilities=(),
         solver=instance.master.solver_name,
         seconds=time.perf_counter() - began,
         integration_gap=float(bounds.integration_gap),

@@ -40,7 +40,8 @@ class Search:
     def effort(self, loosest: float = 0.0) -> Effort:
         """For one master, whose gaps leave room for ours."""
         bounds = self.bounds
-        return Effort(self.deadline, max(bounds.target / 2, loosest), bounds.least_tolerance / 2)
+        gaps = max(bounds.target / 2, loosest), bounds.least_tolerance / 2
+        return Effort(self.deadline, *gaps, tick=self.options.tick)
 
     def offer(self, iterate: Iterate) -> None:
         if self.unbounded:

@@ -52,7 +52,9 @@ def confirmed(search: Search, stop: Stop) -> Stop | None:
     if stop is stops.STALLED and not instance.master.gives_bound:
         stop = stops.without_bound(instance.master.solver_name)
     errors = [
-        min(found.relative_error, found.error / min(level, 1 - level)) for level, found in pairs
+        min(found.relative_error, found.error / min(level, 1 - level))
+        for level, found in pairs
+        if found.error
     ]
     return stops.with_point(stop, search.bounds.crossed, errors, search.options.risk_tol)
 

@@ -43,6 +43,7 @@ def in_thread(
     try:
         thread.start()
         while not wait([future], timeout=_POLL).done and time.perf_counter() < overdue:
+            _tick(effort)
             # Some solvers take Ctrl-C for themselves, and then look for it only now and then.
             with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
                 signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
@@ -69,6 +70,7 @@ def in_process(call: Callable[[], T], effort: Effort) -> T | None:
     try:
         writer.close()
         while not reader.poll(_POLL):
+            _tick(effort)
             if time.perf_counter() >= overdue:
                 return None
         result, failure = reader.recv()
@@ -79,6 +81,11 @@ def in_process(call: Callable[[], T], effort: Effort) -> T | None:
     if failure is not None:
         raise failure
     return result
+
+
+def _tick(effort: Effort) -> None:
+    if effort.tick is not None:
+        effort.tick()
 
 
 def _overdue(effort: Effort) -> float:

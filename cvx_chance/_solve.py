@@ -1,23 +1,28 @@
 """The entry point: check the problem, run it, and publish the answer."""
 
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
+import numpy as np
 
-from .. import _cvxpy
-from .._errors import UnsupportedEventError, warn
-from .._model.graph import Evaluator, leaves
-from .._model.probability import ChanceConstraint, Probability, contents, level_of, reading_of
-from .._model.random import Random
-from .._model.values import check_values
-from .._result import Result, completed
-from .best import maximise
-from .instance import Memory
-from .options import Options
-from .run import Outcome, run
+from . import _cvxpy
+from ._errors import UnsupportedEventError, warn
+from ._model.graph import Evaluator, leaves
+from ._model.probability import ChanceConstraint, Probability, contents, level_of, reading_of
+from ._model.random import Random
+from ._model.values import check_values
+from ._result import Result, completed
+from ._rewriting.memo import Memo
+from ._rewriting.rewritten import Rewritten
+from ._solving.best import maximise
+from ._solving.instance import Memory
+from ._solving.options import Options
+from ._solving.run import Outcome, probabilities, run
+from ._ticker import ticking
 
-_MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
+_MEMORIES: WeakKeyDictionary[cp.Problem, tuple[Memory, Memo]] = WeakKeyDictionary()
 
 
 def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> Result:
@@ -53,6 +58,9 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
         Keep the basis between rounds, and the cuts and basis between solves.
     verbose : bool, default False
         Print each round as it ends.
+    progress : bool, optional
+        Whether to show the bounds in one updating line on stderr. By default, in a terminal or
+        notebook, once the solve has taken a few seconds.
     callback : callable, optional
         Called with each round's record. Raise StopIteration in it to stop as at a limit.
     rng : int or numpy.random.Generator, default 0
@@ -67,12 +75,18 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     """
     settings = Options.read(options)
     whole = _checked_problem(problem, constraints)
-    memory = _MEMORIES.setdefault(problem, Memory()) if settings.warm_start else Memory()
+    fresh = Memory(), Memo()
+    memory, memo = _MEMORIES.setdefault(problem, fresh) if settings.warm_start else fresh
+    rewritten = Rewritten(whole, settings, memo)
     method = maximise if isinstance(whole.objective.expr, Probability) else run
-    outcome = method(whole, settings, memory)
-    result = completed(outcome.result, outcome.point, outcome.relaxation)
+    talks = settings.verbose or settings.solver_verbose
+    with ticking(False if talks and settings.progress is None else settings.progress) as ticker:
+        outcome = method(rewritten.problem, rewritten.options.showing(ticker), memory)
+    outcome = rewritten.restored(outcome)
+    result = replace(outcome.result, probabilities=probabilities(outcome.estimates))
+    result = completed(result, outcome.point, outcome.relaxation)
     # Warnings come first: one that is turned into an error must leave everything as it was.
-    _warn_about_levels(whole)
+    _warn_about_levels(rewritten.problem)
     _warn_about_status(outcome)
 
     _cvxpy.assign(contents(whole)[0], outcome.point)
@@ -80,7 +94,8 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     _cvxpy.assign_duals(originals, outcome.duals)
     evaluate = Evaluator()
     for event, estimate in outcome.estimates:
-        reading_of(event).remember(estimate, evaluate)
+        if estimate.error:  # any other is cheap to work out again, and comes out the same
+            reading_of(event).remember(estimate, evaluate)
     _cvxpy.publish(problem, result, outcome.point, outcome.duals)
     if settings.verbose:
         print(result)
@@ -144,13 +159,13 @@ def as_chance(constraint: cp.Constraint) -> cp.Constraint:
 def _warn_about_levels(problem: cp.Problem) -> None:
     for constraint in problem.constraints:
         if isinstance(constraint, ChanceConstraint):
-            level = level_of(constraint)
-            if level < 0.5:
+            levels = level_of(constraint)
+            if (level := np.min(levels)) < 0.5:
                 warn(
                     f"The level {level:g} is the chance of success, not of failure. To fail at "
                     f"most {level:g} of the time, write prob(...) >= {1 - level:g}."
                 )
-            reading_of(constraint.event).rows().warn_about(level)
+            reading_of(constraint.event).rows().warn_about(np.max(levels))
 
 
 def _warn_about_status(outcome: Outcome) -> None:
