@@ -1,166 +1,130 @@
-"""The library against its alternatives: one table, the ratios that matter, and the scaling plot.
+"""The library against a general nonlinear solver and the shortcuts, family by family.
 
-python -m benchmarks [--quick] [--plot FILE]
+python -m benchmarks [FAMILY ...] [--saved]
+
+Every run goes to results.csv beside this file. The tables that are printed, and the plots in
+docs/plots, are made from that file.
 """
 
 import argparse
-import time
+import csv
 from functools import partial
+from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-import cvx_chance as cc
-
 from . import methods, models
 from .measure import measure
 
+RESULTS = Path(__file__).with_name("results.csv")
+PLOTS = Path(__file__).parents[1] / "docs" / "plots"
 SIZES = {
     "transport": (10, 100, 1000, 10000),
     "covering": (10, 100, 400, 1000),
-    "quadratic": (100,),
-    "cone": (100,),
-    "correlated": (50, 100),
+    "quadratic": (100, 400, 1000),
+    "logistic": (100, 400, 1000),
+    "cone": (100, 400, 1000),
+    "portfolio": (100, 400, 1000),
+    "semidefinite": (10, 30, 100),
+    "correlated": (20, 50, 100),
 }
-HEADLINE = [("covering", 100), ("covering", 400), ("transport", 100), ("transport", 1000)]
+NAMES = {"ipopt": "IPOPT", "slsqp": "SLSQP"}
+
+
+def rival(family):
+    """IPOPT has no way to integrate a correlated probability."""
+    return "slsqp" if family == "correlated" else "ipopt"
 
 
 def contenders(family, size):
-    if family == "correlated":
-        return ["default", "slsqp", "bonferroni", "deterministic"]
-    small = ["slsqp"] * (size <= (100 if family in ("covering", "quadratic") else 10))
-    return [
-        "default",
-        *["ray"] * (size <= 1000),
-        "ipopt",
-        *small,
-        "log_normcdf",
-        "bonferroni",
-        "deterministic",
-    ]
+    shortcuts = ["bonferroni", "deterministic"]
+    if family in ("transport", "covering") and size <= 1000:
+        shortcuts += ["log_normcdf", *["ray"] * (size <= 100)]
+    return ["default", rival(family), *shortcuts]
 
 
-def table(most_rows):
+def run(family, size, name):
+    method, build = getattr(methods, name), getattr(models, family)
+    model, tiny = build(size), models.correlated(3) if name == "slsqp" else models.covering(3)
+    found = measure(partial(method, model), partial(method, tiny))
+    x, rounds = found.value or (None, None)
+    record = {
+        **{"family": family, "rows": size, "method": name},
+        **{"seconds": f"{found.seconds:.4g}", "MB": f"{found.megabytes:.0f}", "rounds": rounds},
+        "cost": found.failure or ("infeasible" if x is None else f"{model.objective(x):.8g}"),
+        "probability": None if x is None else f"{model.probability(x):.6f}",
+    }
+    print(*record.values(), flush=True)
+    return record
+
+
+def column(records, family, method, field="seconds"):
+    own = [r for r in records if (r["family"], r["method"]) == (family, method)]
+    return np.array([float(record[field]) for record in own])
+
+
+def table(records, family):
+    """Print one family's table, and return its rival's times over ours."""
+    other = rival(family)
+    ours, theirs, plain = (column(records, family, m) for m in ("default", other, "deterministic"))
+    memory = zip(*(column(records, family, m, "MB") for m in ("default", other)), strict=True)
+    name = NAMES[other]
     print(
-        "| model | method | seconds | MB | rounds | cost | true probability |\n" + "|---" * 7 + "|"
+        f"\n{family}\n\n| rows | ours, s | {name}, s | {name} / ours | ours / deterministic |",
+        end="",
     )
-    runs = {}
-    for family, sizes in SIZES.items():
-        for size in (size for size in sizes if size <= most_rows):
-            model, tiny = (
-                getattr(models, family)(size),
-                models.correlated(3) if family == "correlated" else models.covering(3),
-            )
-            for name in contenders(family, size):
-                method = getattr(methods, name)
-                run = runs[family, size, name] = measure(
-                    partial(method, model), partial(method, tiny)
-                )
-                x, rounds = run.value or (None, None)
-                cells = (
-                    [run.failure, "", ""]
-                    if run.failure
-                    else [f"{run.seconds:.3g}", f"{run.megabytes:.0f}", rounds or ""]
-                )
-                cells += (
-                    ["", ""]
-                    if x is None
-                    else [f"{model.objective(x):.8g}", f"{model.probability(x):.6f}"]
-                )
-                print(
-                    f"| {family} {size} | {name} | " + " | ".join(map(str, cells)) + " |",
-                    flush=True,
-                )
-    return runs
-
-
-def resolve_share(model):
-    """A re-solve's time over the first solve's, after each mean moves by up to 1%: the median."""
-    rng, shares = np.random.default_rng(0), []
-    for _ in range(9):
-        shift = cp.Parameter(model.mean.size, value=0 * model.mean)
-        demand = cc.Random(stats.norm(model.mean, model.deviation)) + shift
-        problem = methods.chance_problem(model, demand)[1]
-        first = cc.solve(problem).seconds
-        shift.value = model.mean * rng.uniform(-0.01, 0.01, model.mean.size)
-        shares.append(cc.solve(problem).seconds / first)
-    return np.median(shares)
-
-
-def list_ratio(model):
-    """The time with a list of scalar distributions over that with one array-valued one."""
-
-    def seconds(distribution):
-        began = time.perf_counter()
-        cc.solve(methods.chance_problem(model, cc.Random(distribution))[1])
-        return time.perf_counter() - began
-
-    listed = [stats.norm(*pair) for pair in zip(model.mean, model.deviation, strict=True)]
-    whole = stats.norm(model.mean, model.deviation)
-    return min(seconds(listed) for _ in range(3)) / min(seconds(whole) for _ in range(3))
-
-
-def ratios(runs):
-    def over(case, slower, faster):
-        return runs[*case, slower].seconds / runs[*case, faster].seconds
-
-    def row(name, value):
-        print(f"| {name} | {value:.2f} |", flush=True)
-
-    print("\n| ratio | value |\n|---|---|")
-    speedups = [over(case, "ipopt", "default") for case in HEADLINE]
-    for (family, size), speedup in zip(HEADLINE, speedups, strict=True):
-        row(f"IPOPT's time over ours, {family} {size}", speedup)
-    row("their geometric mean", stats.gmean(speedups))
-    for case in (("transport", 10), ("covering", 10), ("transport", 1000)):
-        row(
-            "ours over one deterministic solve, {} {}".format(*case),
-            over(case, "default", "deterministic"),
+    print(f" MB, ours and {name}'s |\n" + "|---" * 6 + "|")
+    for size, a, b, c, (own, its) in zip(SIZES[family], ours, theirs, plain, memory, strict=True):
+        print(
+            f"| {size:,} | {a:.3g} | {b:.3g} | {b / a:.2f} | {a / c:.1f} | {own:.0f}, {its:.0f} |"
         )
-    for size in SIZES["correlated"]:
-        row(
-            f"SLSQP's time over ours, correlated {size}",
-            over(("correlated", size), "slsqp", "default"),
-        )
-    if ("transport", 10000, "default") in runs:
-        large, small = (runs["transport", size, "default"].megabytes for size in (10000, 1000))
-        row("memory, transport 10000 over 1000", large / small)
-    for family, size in (("transport", 10), *HEADLINE):
-        row(
-            f"re-solve over first solve, {family} {size}",
-            resolve_share(getattr(models, family)(size)),
-        )
-    row("list over array of distributions, transport 1000", list_ratio(models.transport(1000)))
+    return {f"{family} {size}": r for size, r in zip(SIZES[family], theirs / ours, strict=True)}
 
 
-def plot(runs, path):
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    labels = {"default": "cvx_chance", "ipopt": "IPOPT", "deterministic": "one deterministic solve"}
-    for ax, family in zip(
-        figure.subplots(1, 2, sharey=True), ("transport", "covering"), strict=True
-    ):
-        for name, label in labels.items():
-            sizes = [size for size in SIZES[family] if (family, size, name) in runs]
-            ax.loglog(
-                sizes, [runs[family, size, name].seconds for size in sizes], "o-", label=label
-            )
-        ax.set(title=family, xlabel="random rows")
-        ax.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("seconds, model building included")
-    figure.axes[0].legend()
-    figure.savefig(path, dpi=110)
+def plot(records, family):
+    figure = Figure(figsize=(5.2, 2.8), layout="constrained")
+    ax, other, sizes = figure.subplots(), rival(family), SIZES[family]
+    labels = {
+        "default": "cvx_chance",
+        other: NAMES[other],
+        "deterministic": "one deterministic solve",
+    }
+    for name, label in labels.items():
+        ax.loglog(sizes, column(records, family, name), "o-", label=label)
+    ax.set(title=family, xlabel="random rows", ylabel="seconds, with model building")
+    ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ax.set_xticks([], minor=True)
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    PLOTS.mkdir(exist_ok=True)
+    figure.savefig(PLOTS / f"{family}.png", dpi=90)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="leave out 10,000 rows")
-    parser.add_argument("--plot", default="scaling.png", help="where to save the plot")
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(SIZES)}; all by default")
+    parser.add_argument("--saved", action="store_true", help="run nothing, and report the file")
     arguments = parser.parse_args()
-    runs = table(1000 if arguments.quick else 10000)
-    ratios(runs)
-    plot(runs, arguments.plot)
+    chosen = [] if arguments.saved else arguments.families or [*SIZES]
+    saved = csv.DictReader(RESULTS.read_text().splitlines()) if RESULTS.exists() else []
+    records = [record for record in saved if record["family"] not in chosen]
+    for family in chosen:
+        records += [run(family, n, name) for n in SIZES[family] for name in contenders(family, n)]
+    with RESULTS.open("w", newline="") as file:
+        writer = csv.DictWriter(file, [*records[0]], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(records)
+
+    ratios = {}
+    for family in (family for family in SIZES if column(records, family, "default").size):
+        ratios |= table(records, family)
+        plot(records, family)
+    print(f"\nGeometric mean over {len(ratios)} models: {stats.gmean([*ratios.values()]):.2f}")
+    for word, pick in (("Best", max), ("Worst", min)):
+        name = pick(ratios, key=ratios.get)
+        print(f"{word}: {name}, {ratios[name]:.2f}")
 
 
 if __name__ == "__main__":

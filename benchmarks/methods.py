@@ -14,7 +14,7 @@ from .models import one_factor
 def chance_problem(model, demand=None, capacity=None):
     x, objective, constraints = model.build(capacity)
     if demand is None and model.loadings is None:
-        demand = cc.Random(stats.norm(model.mean, model.deviation))
+        demand = cc.Random(model.family(model.mean, model.deviation))
     elif demand is None:
         demand = cc.Random(stats.multivariate_normal(model.mean, model.covariance()))
     service = cc.prob(model.rows @ x >= demand) >= model.level
@@ -35,9 +35,10 @@ def ray(model):
 
 def _linear(model, risk):
     x, objective, constraints = model.build()
-    covered = model.rows @ x >= model.mean + stats.norm.isf(risk) * model.deviation
-    linear = model.curvature is None and model.radius is None
-    cp.Problem(objective, [*constraints, covered]).solve(cp.HIGHS if linear else cp.CLARABEL)
+    covered = model.rows @ x >= model.mean + model.family.isf(risk) * model.deviation
+    cp.Problem(objective, [*constraints, covered]).solve(
+        cp.HIGHS if model.is_linear else cp.CLARABEL
+    )
     return x.value, None
 
 
@@ -59,19 +60,45 @@ def log_normcdf(model):
 
 
 def ipopt(model):
-    """Exact derivatives, standardised rows z, and the quantile floors as bounds on z."""
+    """Exact derivatives, standardised rows z, and the quantile floors as bounds on z.
+
+    Factor exposures are variables of their own, and a semidefinite matrix is ``L @ L.T``.
+    """
     import casadi
 
     def matrix(array):
         return casadi.DM(sparse.csc_matrix(array))
 
-    size, count = model.rows.shape
-    x, z = casadi.MX.sym("x", count), casadi.MX.sym("z", size)
+    def variable(count, start, least=-np.inf):
+        variables.append(casadi.MX.sym("v", count))
+        starts.append(np.broadcast_to(start, count))
+        lower.append(np.full(count, least))
+        return variables[-1]
+
+    (size, count), family = model.rows.shape, model.family
+    variables, starts, lower, equations = [], [], [], []
+    x = variable(count, 1.0, 0.0)
+    z = variable(size, family.ppf(model.level ** (1 / size)), family.ppf(model.level))
     objective = casadi.dot(casadi.DM(model.cost), x)
     if model.curvature is not None:
         objective += casadi.dot(casadi.DM(model.curvature), x**2)
+    if model.factors is not None:
+        exposures = variable(len(model.factors), 0.0)
+        objective += casadi.sumsqr(exposures)
+        equations.append(matrix(model.factors) @ x - exposures)
+    if model.directions is not None:
+        n = len(model.directions)
+        triangle = np.flatnonzero(np.triu(np.ones((n, n))))
+        root = casadi.MX(
+            casadi.Sparsity.lower(n), variable(triangle.size, np.eye(n).flat[triangle])
+        )
+        square = casadi.vec(casadi.densify(root @ root.T + np.eye(n)))[triangle.tolist()]
+        equations.append(matrix(model.outer_products[triangle]) @ x - square)
     standard = matrix(sparse.diags_array(1 / model.deviation) @ model.rows)
-    logs = casadi.sum1(casadi.log1p((casadi.erf(z / np.sqrt(2)) - 1) / 2))
+    if family is stats.norm:
+        logs = casadi.sum1(casadi.log1p((casadi.erf(z / np.sqrt(2)) - 1) / 2))
+    else:
+        logs = -casadi.sum1(casadi.log1p(casadi.exp(-z)))
     rows = [standard @ x - z - model.mean / model.deviation, 1 - logs / np.log(model.level)]
     if model.usage is not None:
         rows.append(model.capacity - matrix(model.usage) @ x)
@@ -80,14 +107,11 @@ def ipopt(model):
     solver = casadi.nlpsol(
         "solver",
         "ipopt",
-        {"x": casadi.vertcat(x, z), "f": objective, "g": casadi.vertcat(*rows)},
+        {"x": casadi.vertcat(*variables), "f": objective, "g": casadi.vertcat(*rows, *equations)},
         {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}},
     )
-    found = solver(
-        x0=np.append(np.ones(count), np.full(size, stats.norm.ppf(model.level ** (1 / size)))),
-        lbx=np.append(np.zeros(count), np.full(size, stats.norm.ppf(model.level))),
-        lbg=0,
-    )
+    upper = np.repeat([np.inf, 0.0], [sum(row.numel() for row in own) for own in (rows, equations)])
+    found = solver(x0=np.concatenate(starts), lbx=np.concatenate(lower), lbg=0, ubg=upper)
     if not solver.stats()["success"]:
         raise RuntimeError(solver.stats()["return_status"])
     return np.array(found["x"]).ravel()[:count], solver.stats()["iter_count"]

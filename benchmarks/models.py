@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 LEVEL = 0.95
 
 
 @dataclass
 class Model:
-    """min cost.x + curvature.x^2 over x >= 0, with P(rows @ x >= demand) >= level.
+    """min cost.x + curvature.x^2 + |factors @ x|^2, x >= 0, P(rows @ x >= demand) >= level.
 
-    Optional limits are ``usage @ x <= capacity`` and ``norm(x) <= radius``. Demands are normal, and
-    independent unless ``loadings`` ties them to one common factor.
+    Optional limits are ``usage @ x <= capacity``, ``norm(x) <= radius``, and that the sum of
+    ``x[j] * outer(directions[:, j], directions[:, j])`` be at least the identity. Demands are
+    normal or logistic, and independent unless ``loadings`` ties them to one common factor.
     """
 
     cost: np.ndarray
@@ -27,6 +28,17 @@ class Model:
     radius: float | None = None
     loadings: np.ndarray | None = None
     level: float = LEVEL
+    factors: np.ndarray | None = None
+    directions: np.ndarray | None = None
+    family: object = stats.norm
+
+    @property
+    def is_linear(self):
+        return self.curvature is None and self.radius is None and self.directions is None
+
+    @property
+    def outer_products(self):
+        return np.einsum("ik,jk->ijk", self.directions, self.directions).reshape(-1, self.cost.size)
 
     def build(self, capacity=None):
         """The variable, the objective and the deterministic constraints."""
@@ -34,6 +46,11 @@ class Model:
         objective, constraints = self.cost @ x, []
         if self.curvature is not None:
             objective += self.curvature @ cp.square(x)
+        if self.factors is not None:
+            objective += cp.sum_squares(self.factors @ x)
+        if self.directions is not None:
+            identity = np.eye(len(self.directions))
+            constraints.append(cp.reshape(self.outer_products @ x, identity.shape, "C") >> identity)
         if self.usage is not None:
             constraints.append(self.usage @ x <= (self.capacity if capacity is None else capacity))
         if self.radius is not None:
@@ -41,7 +58,8 @@ class Model:
         return x, cp.Minimize(objective), constraints
 
     def objective(self, x):
-        return self.cost @ x + (0.0 if self.curvature is None else self.curvature @ x**2)
+        risk = 0.0 if self.factors is None else np.sum((self.factors @ x) ** 2)
+        return self.cost @ x + risk + (0.0 if self.curvature is None else self.curvature @ x**2)
 
     def correlation(self):
         matrix = np.outer(self.loadings, self.loadings)
@@ -55,7 +73,7 @@ class Model:
         """The true probability, from closed forms and quadrature only."""
         z = (self.rows @ x - self.mean) / self.deviation
         if self.loadings is None:
-            return float(np.exp(special.log_ndtr(z).sum()))
+            return float(np.exp(self.family.logcdf(z).sum()))
         return one_factor(z, self.loadings)[0]
 
 
@@ -113,7 +131,30 @@ def quadratic(size, seed=0):
 def cone(size, seed=0):
     """Covering, within a ball that is too small for the linear optimum."""
     model = covering(size, seed)
-    model.radius = 36.0 * np.sqrt(size)
+    model.radius = 40.0 * np.sqrt(size)
+    return model
+
+
+def logistic(size, seed=0):
+    """The quadratic model, with logistic demands of the same deviations."""
+    model = quadratic(size, seed)
+    model.family, model.deviation = stats.logistic, model.deviation * np.sqrt(3) / np.pi
+    return model
+
+
+def portfolio(size, seed=0):
+    """Assets whose payments cover liabilities, at a cost for their risk in 20 dense factors."""
+    model = covering(size, seed)
+    exposures = np.random.default_rng(seed + 1).normal(0.3, 1.0, (20, 2 * size))
+    model.curvature, model.factors = model.cost / 500, 0.05 * exposures / np.sqrt(size)
+    return model
+
+
+def semidefinite(size, seed=0):
+    """Covering, with a 10 by 10 matrix inequality that the linear optimum breaks."""
+    model = covering(size, seed)
+    model.directions = np.random.default_rng(seed + 1).normal(size=(10, 2 * size))
+    model.directions /= np.sqrt(45.0 * size)
     return model
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._arrays import largest, rows_of, smallest
-from .._doubles import EPSILON, HUGE, LAST_DIGITS, SUM_ROUNDING, TINY
+from .._doubles import HUGE, LAST_DIGITS, SUM_ROUNDING, TINY
 from .._types import Floats, Mask
 from .entries import Entries
 from .program import Program
@@ -24,6 +24,7 @@ _VANISHING = 1e-9
 _WHOLE = 1e-6
 #: A solver that returns such numbers has failed, and their squares would overflow.
 DIVERGED = 1e100
+_TIGHT = 1e-7  # of a unit of each of its columns: a row that is broken by more can be mended
 _MOST_REPAIRS = 12
 _WORST_FIRST = 1e-4  # a repair disturbs other columns, so lesser charges than this share wait
 _EMPTY_ROW = 1e-3  # the natural size of a row that has no entries
@@ -48,6 +49,21 @@ def admits(program: Program, entries: Entries, x: Floats, whole: Mask) -> bool:
     natural = entries.sizes @ natural_sizes(program.without_objective(), x, np.ones(x.size))
     floor = _VANISHING * np.where(natural > 0, np.minimum(natural, 1.0), _EMPTY_ROW)
     return program.cones.contain(slack, allowed + floor)
+
+
+def is_tight(program: Program, entries: Entries, x: Floats, units: Floats) -> bool:
+    """Whether x meets the rows as well as it could, were the columns counted from nearby.
+
+    A large offset in a variable swells a row's terms, and so what `admits` lets pass.
+    """
+    allowed = _TIGHT * (entries.sizes @ units) + SUM_ROUNDING * (entries.sizes @ abs(x))
+    return program.cones.contain(program.b - program.A @ x, allowed + _VANISHING)
+
+
+def gain_from_breaking(program: Program, x: Floats, multipliers: Floats) -> float:
+    """About how much lower the objective is for the rows that x breaks."""
+    by_cone = np.bincount(program.cones.blocks, multipliers * (program.finite_b - program.A @ x))
+    return -float(by_cone[by_cone < 0].sum())
 
 
 def is_contradictory(program: Program, entries: Entries) -> bool:
@@ -123,7 +139,7 @@ def dual_bound(
             charge = np.fmax(charge, -(residual**2) / (2 * curvature))
         charge = np.where(balanced, np.maximum(charge, -3 * abs(residual * x)), charge)
         slackness = y @ (program.finite_b - program.A @ x) + w @ (cuts @ x - program.at_least)
-        slackness += EPSILON * abs(y) @ row_terms  # huge multipliers magnify the last digits
+        slackness += LAST_DIGITS * abs(y) @ row_terms  # huge multipliers magnify the last digits
         best = max(best, float(program.objective(x) - slackness + charge.sum()))
 
         loose = ~balanced & (charge < -negligible / x.size)

@@ -26,7 +26,7 @@ from .solvers.choice import Choice
 
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
 # cost of this many spreads, and at least this share of all the terms.
-_SPREADS_AT_STAKE, _CANCELLED = 100, 1e-4
+_SPREADS_AT_STAKE, _CANCELLED = 30, 1e-4
 _LEAST_WEIGHT = 1e-6  # of a typical cost: the curvature's weight where the budget is slack
 
 
@@ -54,7 +54,7 @@ class Master:
             self._routes = self._integers.relaxed
         else:
             self._routes = Routes(program, solvers, named=choice.solver is not None)
-        self._first = self._stepper = solvers[0]
+        self._first, self._stepper = solvers[0], Route(solvers[0], self._routes.scaling)
         self.is_linear, self.entries = program.is_linear, program.A.nnz
         #: The solver that last took the master.
         self.solver_name = self._first.name
@@ -121,13 +121,14 @@ class Master:
 
     def choose_stepper(self) -> bool:
         """Choose the solver of the steps; whether it takes the curves as cones."""
-        self._stepper = self._choice.for_steps(self._program, self._first, self._links.unit.size)
-        return self._stepper.interior
+        solver = self._choice.for_steps(self._program, self._first, self._links.unit.size)
+        self._stepper = replace(self._stepper, solver=solver)
+        return solver.interior
 
     def step(self, effort: Effort, margins: Floats, bends: Sequence[Bends]) -> Solution:
         """Solve with models in place of the curves' tangents. Nothing is checked yet."""
-        route = Route(self._stepper, self._routes.scaling)
-        return self._completed(steps.step(route, self._current(margins, None), bends, effort))
+        program = self._current(margins, None)
+        return self._completed(steps.step(self._stepper, program, bends, effort))
 
     def pool_costs(self, step: Solution) -> Floats:
         assert step.duals is not None
@@ -136,7 +137,7 @@ class Master:
     def checked(self, step: Solution, effort: Effort) -> Solution:
         """A step as a solution of the master, once the tangents that it asks for are there."""
         program, self.solver_name = self._current(None, None), step.solver
-        found = steps.checked(program, self._routes.entries, step, effort, self._stepper.accuracy)
+        found = steps.checked(program, self._routes.entries, step, effort, self._stepper)
         return self._completed(found)
 
     def switch_solver(self) -> bool:

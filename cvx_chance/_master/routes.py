@@ -158,7 +158,8 @@ class _Search:
         scaled = route.scaling.apply(self._program)
         reply = self._ask(route, scaled, keep=True)
         lead = self._consider(route, reply)
-        if reply.x is not None and reply.duals and correct and self.needs(route.solver):
+        wanted = self.needs(route.solver) or self._is_loose(lead, route)
+        if reply.x is not None and reply.duals and correct and wanted:
             # Accuracy is relative to the size of the answer, so solving for a correction gains.
             self._look_near(route, scaled, reply.x)
         if self._effort.spent or (reply.status == cp.USER_LIMIT and route.solver.options):
@@ -193,6 +194,12 @@ class _Search:
 
     def _admits(self, x: Floats) -> bool:
         return checks.admits(self._program, self._entries, x, self._whole)
+
+    def _is_loose(self, x: Floats | None, route: Route) -> bool:
+        """Whether x owes its admission to large offsets."""
+        if x is None or self._whole.any():
+            return False
+        return not checks.is_tight(self._program, self._entries, x, route.scaling.columns)
 
     def _consider(self, route: Route, reply: Reply) -> Floats | None:
         reply, program, solution = route.scaling.undo(reply), self._program, self.solution
@@ -230,6 +237,8 @@ class _Search:
                 self._effort.tolerance(program, x, SHARE_OF_GAP),
             )
             distance = abs(value - self._target) if self._target > -np.inf else value
+            if len(self._points) > 1 and distance <= tolerance and self._is_loose(x, route):
+                distance = tolerance
             if value >= solution.bound - 2 * tolerance and distance < nearest:
                 solution.x, solution.admissible, nearest = x, True, distance
                 solution.status, solution.solver = cp.OPTIMAL, route.solver.name

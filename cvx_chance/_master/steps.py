@@ -54,7 +54,7 @@ def costs(program: Program, duals: tuple[Floats, Floats]) -> Floats:
 
 
 def checked(
-    program: Program, entries: Entries, found: Solution, effort: Effort, accuracy: float
+    program: Program, entries: Entries, found: Solution, effort: Effort, route: Route
 ) -> Solution:
     """A step's point as one of the master, and the bound that its multipliers prove there."""
     assert found.x is not None and found.duals is not None
@@ -62,8 +62,14 @@ def checked(
     duals = found.duals[0], _padded(found.duals[1], program)
     duals[1][segments.cuts] = segments.cut_duals(costs(program, duals))
     tolerance = effort.tolerance(program, x, SHARE_OF_GAP)
-    bound = checks.dual_bound(program, entries, x, duals, accuracy, tolerance / 4)
-    admissible = checks.admits(program, entries, x, program.integer)
+    bound = checks.dual_bound(program, entries, x, duals, route.solver.accuracy, tolerance / 4)
+    # A step is solved less accurately than a master, so its point is held to more.
+    admissible = (
+        checks.admits(program, entries, x, program.integer)
+        and checks.is_tight(program, entries, x, route.scaling.columns)
+        and checks.gain_from_breaking(program, x, duals[0]) <= tolerance / 4
+        and program.objective(x) >= bound - tolerance / 4
+    )
     status = cp.OPTIMAL if admissible else found.status
     return replace(found, status=status, x=x, admissible=admissible, bound=bound, duals=duals)
 

@@ -313,7 +313,7 @@ def test_poisson_counts_beside_a_logarithm_are_refused_with_the_reason():
 # Generated models
 
 
-@pytest.mark.parametrize("seed", range(140))
+@pytest.mark.parametrize("seed", [*range(140), 1374, 1389, 2326, 3909, 26441])
 def test_a_generated_model_in_disguise(seed):
     judged = verdicts.judge(seed)
     assert judged.outcome == verdicts.RIGHT, judged

@@ -72,7 +72,7 @@ def test_max_rounds_leaves_a_feasible_point_and_valid_bounds(cuts, capacity):
 
 
 def test_a_limit_without_a_point_clears_the_variables():
-    case = refinery()
+    case = refinery(capacity=59.5)  # too little for Bonferroni's plan, which needs 59.88
     case.x.value = np.zeros(2)
     with pytest.warns(cc.ChanceWarning, match="time_limit.*no feasible point"):
         result = cc.solve(case.problem, time_limit=1e-9)
