@@ -27,7 +27,7 @@ SIZES = {
     "logistic": (100, 400, 1000),
     "cone": (100, 400, 1000),
     "portfolio": (100, 400, 1000),
-    "semidefinite": (10, 30, 100),
+    "semidefinite": (30, 100),
     "correlated": (20, 50, 100),
 }
 NAMES = {"ipopt": "IPOPT", "slsqp": "SLSQP"}

@@ -69,15 +69,17 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Bends:
-    """Curves ``v[shares] >= curve(v[columns])``, each to the second order about a centre."""
+    """Curves ``v[shares] >= curve(v[columns])``, each to the third order about a centre."""
 
     columns: Ints
     shares: Ints
     centre: Floats
     height: Floats
-    #: How fast the curve falls, and the second derivative over that.
+    #: How fast the curve falls, the second derivative over that, and the third derivative over
+    #: what an exponential would have.
     slope: Floats
     rate: Floats
+    third: Floats
     #: A move of its column that matters.
     length: Floats
 

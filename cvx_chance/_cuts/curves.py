@@ -126,11 +126,17 @@ class Curves:
     def bends(self) -> Bends:
         frame, y = self._frame, self._within(self._centres)
         share, fall, rate, length = self._local(y)
-        centre, slope = (y - frame.shift) / frame.spread, fall * frame.spread
+        with np.errstate(all="ignore"):
+            step = _PROBE * length
+            further = np.log(self._curve(y - 2 * step, self._every)[1] / fall) / step
+            third = np.nan_to_num(1 + (further - 2 * rate) / step / rate**2, nan=1.0)
+        # The first model is judged by its whole range, and should err by sending rows too far out.
+        third *= self._centres is not frame.shift
         return Bends(
-            frame.columns, self.shares, centre, share, slope, rate * frame.spread,
-            np.maximum(length / frame.spread, 1.0),
-        )  # fmt: skip
+            *(frame.columns, self.shares, (y - frame.shift) / frame.spread, share),
+            *(fall * frame.spread, rate * frame.spread, third),
+            length=np.maximum(length / frame.spread, 1.0),
+        )
 
     def cut_at_costs(self, v: Floats, costs: Floats) -> list[Cut]:
         """Touch each curve where its two columns cost least, and model it near there.

@@ -20,9 +20,12 @@ from .routes import SHARE_OF_GAP, Route
 from .sharing import with_shared_sums
 from .solvers.segments import Segments
 
-#: A curve is modelled as ``a (1 - b u)^8 + c``, by this many squarings. That is closer to a normal
-#: tail than an exponential is, and solvers take second-order cones in fewer iterations.
+#: Solvers take this many second-order cones in fewer iterations than one exponential cone, and
+#: they can follow a normal tail more closely.
 _SQUARINGS = 3
+#: The range of the model's third derivative, beside an exponential's: from that of an eighth power
+#: to the most at which the model still falls all the way to zero.
+_THIRDS = 6 / 7, 0.97
 
 
 def step(route: Route, program: Program, bends: Sequence[Bends], effort: Effort) -> Solution:
@@ -107,8 +110,10 @@ def _with_cones(program: Program, curves: Bends) -> Program:
     columns = np.vstack([curves.columns, size + np.arange(more).reshape(-1, count)])
     factors, constants = np.ones(columns.shape), np.zeros(columns.shape)
     factors[0], constants[0] = -1 / curves.length, curves.centre / curves.length
-    weights = 2.0 ** np.arange(_SQUARINGS)[:, None]
-    root = np.sqrt(curves.rate * curves.length / 2 * weights / weights.sum())
+    # The k grow by the factor that gives the third derivative.
+    mean = (3 / np.clip(curves.third, *_THIRDS) - 1) / 2
+    weights = (mean + np.sqrt(mean**2 - 1)) ** np.arange(_SQUARINGS)[:, None]
+    root = np.sqrt(curves.rate * curves.length / 2 * weights / weights.sum(axis=0))
     first = 3 * np.arange(more).reshape(-1, count)
     entries = -np.array([factors[1:], -factors[:-1], root * factors[:-1]])
     where = np.ravel([first, first, first + 2]), np.ravel([columns[1:], columns[:-1], columns[:-1]])

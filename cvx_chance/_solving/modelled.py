@@ -17,7 +17,7 @@ from .search import Search
 from .stops import Stop
 from .subproblem import Subproblem
 
-_ROUGH = 1e-4  # the accuracy of a step that only finds where to model the curves
+_ROUGH = 1e-3  # the accuracy of a step that only finds where to model the curves
 _FINE, _FINEST = 1e-2, 1e-10  # that of the others, as a share of the gap, and at most
 _MOST_STEPS = 8
 _MANY_ROWS = 100  # with fewer, the simplex method takes all the tangents as quickly
