@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-import cvx_chance as cc
+from . import forms
 
 DISGUISES = (
     *("row units", "column units", "money", "penalties", "round-off", "big-M", "shifts"),
@@ -25,12 +25,13 @@ class Written:
     money: float
     #: How well the disguised data give the model's x and its optimum.
     blur: float
+    form: str
 
     def point(self):
         return self.unit * (self.variable.value - self.shift)
 
 
-def write(rng, model, disguises):
+def write(rng, model, disguises, form=None):
     size = model.cost.size
     # In other units round-off cannot be told from data, so there it must not change the answer
     # even if taken at its word: it fills no empty row, and only columns that have a limit.
@@ -109,11 +110,7 @@ def write(rng, model, disguises):
     constraints += [x[i] <= big / unit[i] * x[j] for i, j in model.switches]
 
     units = powers("row units", 5, len(model.supply))
-    if model.scenarios is None:
-        demand = cc.Random(model.family(units * model.loc, units * model.scale))
-    else:
-        demand = cc.Random.from_samples(units * model.scenarios)
-    constraints.append(cc.prob(written(model.supply, units) @ x >= demand) >= model.level)
+    supply = written(model.supply, units) @ x
 
     cost = (model.cost * unit) @ x + penalty
     if (used := model.squares > 0).any():
@@ -122,7 +119,9 @@ def write(rng, model, disguises):
         cost -= model.logs[used] @ cp.log(1 + cp.multiply(unit[used], x[used]))
     money *= rng.choice([-1, 1])
     objective = (cp.Minimize if money > 0 else cp.Maximize)(money * cost)
-    return Written(cp.Problem(objective, constraints), variable, unit, shift, money, blur)
+    form = form or forms.choose(rng, model)
+    constraints += forms.constraints(form, model, supply, units)
+    return Written(cp.Problem(objective, constraints), variable, unit, shift, money, blur, form)
 
 
 def _has_room(model):

@@ -2,7 +2,7 @@
 
 python -m benchmarks.verdicts [--models 5000] [--first 0] [--solver NAME] [--processes 2]
 
-Each seed gives one model and a set of disguises. Every fault is listed with its seed.
+Each seed gives one model, a form and a set of disguises. Every fault is listed with its seed.
 """
 
 import argparse
@@ -34,17 +34,17 @@ class Judged:
     detail: str
 
 
-def case(seed):
+def case(seed, form=None):
     rng = np.random.default_rng(seed)
     model = generator.draw(rng, generator.KINDS[seed % len(generator.KINDS)])
     share = rng.choice([0.15, 0.35, 0.6])
     disguises = [name for name in DISGUISES if rng.random() < share]
-    return model, disguises, write(rng, model, disguises)
+    return model, disguises, write(rng, model, disguises, form)
 
 
-def judge(seed, **options):
-    model, disguises, written = case(seed)
-    judged = partial(Judged, seed, model.kind, str(model.status), disguises)
+def judge(seed, form=None, **options):
+    model, disguises, written = case(seed, form)
+    judged = partial(Judged, seed, model.kind, str(model.status), [written.form, *disguises])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cc.ChanceWarning)

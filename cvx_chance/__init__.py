@@ -7,11 +7,12 @@ from ._analysis.frontier import Frontier, frontier
 from ._analysis.plots import plot_boundary, plot_bounds, plot_frontier, plot_risks
 from ._analysis.validate import Validation, validate
 from ._errors import ChanceError, ChanceWarning, NotConvexError, UnsupportedEventError
-from ._model.probability import ChanceConstraint, prob
 from ._model.random import Random
 from ._result import Result
 from ._solve import solve
 from ._solve import solve_method as _solve_method
+from ._vocabulary.probability import ChanceConstraint, prob
+from ._vocabulary.statistics import expectation, quantile
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,12 +27,14 @@ __all__ = [
     "UnsupportedEventError",
     "Validation",
     "compare",
+    "expectation",
     "frontier",
     "plot_boundary",
     "plot_bounds",
     "plot_frontier",
     "plot_risks",
     "prob",
+    "quantile",
     "solve",
     "validate",
 ]

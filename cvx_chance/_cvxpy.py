@@ -1,8 +1,9 @@
 """Every use of undocumented CVXPY, so that a renamed internal breaks one file and its tests."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from types import SimpleNamespace
 from typing import Any
@@ -21,6 +22,9 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.expressions.leaf import Leaf
@@ -35,7 +39,7 @@ from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.psd_utils import TriangleKind
-from scipy import sparse
+from scipy import sparse, special
 
 from ._errors import ChanceError
 from ._types import Floats
@@ -134,9 +138,76 @@ def only_moves_entries(node: cp.Expression) -> bool:
     return isinstance(node, _MOVES)
 
 
+def only_selects(node: cp.Expression) -> bool:
+    """Whether each entry of an atom is an entry of its one argument."""
+    return is_broadcast(node) or isinstance(node, index | special_index | cp.reshape | cp.transpose)
+
+
+def is_broadcast(node: cp.Expression) -> bool:
+    return isinstance(node, Promote | cp.broadcast_to)
+
+
 def acts_on_each_entry(node: cp.Expression) -> bool:
     """Whether an atom applies one linear function to every entry of its one argument."""
     return isinstance(node, NegExpression | cp.real | cp.imag | cp.conj)
+
+
+def is_elementwise(node: cp.Expression) -> bool:
+    return isinstance(node, Elementwise) or acts_on_each_entry(node)
+
+
+def is_negation(node: cp.Expression) -> bool:
+    return isinstance(node, NegExpression)
+
+
+def exponent(node: cp.Expression) -> float | None:
+    """That of a power, if the node is one."""
+    return float(node.p.value) if isinstance(node, Power) else None
+
+
+def reduced_entries(node: cp.Expression, entries: Any) -> Any:
+    """An array in the shape of a reducing atom's argument, with a column for each result."""
+    axes = range(entries.ndim) if getattr(node, "axis", None) is None else np.atleast_1d(node.axis)
+    return np.moveaxis(entries, [*axes], range(len(axes))).reshape(-1, node.size, order="F")
+
+
+def column_form(node: cp.Expression, numeric: bool) -> Callable[[Any], Any] | None:
+    """The same reduction of each column of an array or else of an expression, if one is known."""
+    on = np if numeric else cp
+    if isinstance(node, cp.max | cp.min):
+        return partial(getattr(on, type(node).__name__), axis=0)
+    if isinstance(node, cp.log_sum_exp):
+        return partial(special.logsumexp if numeric else cp.log_sum_exp, axis=0)
+    if isinstance(node, cp.quad_over_lin):
+        return lambda columns: on.sum(on.square(columns), axis=0) / float(node.args[1].value)
+    if isinstance(node, cp.sum_largest):
+        if not numeric:
+            return lambda columns: cp.sum_largest(columns, node.k, axis=0)
+        return lambda own: np.clip(node.k - np.arange(len(own)), 0, 1) @ -np.sort(-own, axis=0)
+    if isinstance(node, QuadForm):
+        matrix = node.args[1].value
+        if numeric:
+            return lambda columns: (columns * (matrix @ columns)).sum(axis=0)
+        scale, rising, falling = decomp_quad(matrix)
+        if np.size(rising) and not np.size(falling):
+            return lambda columns: scale * cp.sum(cp.square(rising.T @ columns), axis=0)
+    power = {cp.norm1: 1, cp.norm_inf: np.inf}.get(type(node))
+    if power or (isinstance(node, cp.Pnorm) and (node.p == 2 or (numeric and node.p > 1))):
+        norm = np.linalg.norm if numeric else cp.norm
+        return lambda columns: norm(columns, power or float(node.p), axis=0)
+    return None
+
+
+def directions(node: cp.Expression, position: int) -> tuple[bool, bool]:
+    """Whether an atom is known never to fall with an argument, and never to rise."""
+    return bool(node.is_incr(position)), bool(node.is_decr(position))
+
+
+def name_with(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
+    """A copy that is good only for printing, with other operands."""
+    own = object.__new__(type(node))
+    vars(own).update(vars(node), args=operands)
+    return own
 
 
 def _is_affine_atom(node: cp.Expression) -> bool:

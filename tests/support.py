@@ -39,6 +39,12 @@ def quietly(problem, **options):
         return cc.solve(problem, **options)
 
 
+def optimum(objective, *constraints, **options):
+    result = cc.solve(cp.Problem(objective, list(constraints)), **options)
+    assert result.status == cp.OPTIMAL
+    return result.value
+
+
 @dataclass
 class Case:
     x: cp.Variable

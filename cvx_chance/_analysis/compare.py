@@ -5,17 +5,29 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from .._errors import UnsupportedEventError
-from .._model.probability import ChanceConstraint, Probability, level_of
+from .._model.graph import leaves
 from .._solve import solve
 from .._tables import Tabular
-from .common import all_but, checked_constraint, left_as_it_was
+from .._vocabulary.probability import ChanceConstraint, Probability, levels_of, wanted
+from .._vocabulary.stand_ins import with_stand_ins
+from .._vocabulary.statistics import Quantile
+from .common import (
+    all_but,
+    checked_constraint,
+    left_as_it_was,
+    quantile_in,
+    replaced,
+    with_constraint,
+    with_own_event,
+)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One model's optimum, and the true joint probability at its point."""
+    """One model's optimum, and the true joint probability at its point: of many, the worst."""
 
     model: str
     value: float | None
@@ -36,19 +48,23 @@ class Comparison(Tabular):
         return ["model", "value", "joint probability", "status"], [*map(astuple, self.entries)]
 
 
-def compare(problem: cp.Problem, constraint: ChanceConstraint, **options: Any) -> Comparison:
-    """Solve four versions of one chance constraint, and leave the problem as it was.
+def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
+    """Solve four versions of one chance constraint or quantile, and leave the problem as it was.
 
     They are: every draw at its mean; each row at the level; each row at an equal share of the risk
     (Bonferroni); and the joint constraint itself. ``options`` are as for `solve`.
     """
+    if own := quantile_in(constraint):
+        problem, constraint = _opened(with_constraint(problem, constraint), own)
     constraint = checked_constraint(constraint)
-    others, level = all_but(problem, constraint), level_of(constraint)
-    event = Probability(constraint.event.inequalities)
+    others, event = all_but(problem, constraint), wanted(constraint)
+    exact = with_own_event(constraint)
 
     def entry(model: str, version: cp.Constraint) -> Entry:
         result = solve(cp.Problem(problem.objective, [*others, version]), **options)
-        return Entry(model, result.value, event.value, result.status)
+        chance = exact.probability
+        worst = None if chance is None else float((np.max if exact.at_most else np.min)(chance))
+        return Entry(model, result.value, worst, result.status)
 
     def shortcut(model: str, rows: Callable[[], list[cp.Constraint]]) -> Entry:
         try:
@@ -57,12 +73,27 @@ def compare(problem: cp.Problem, constraint: ChanceConstraint, **options: Any) -
         except UnsupportedEventError:
             return Entry(model, None, None, "undefined")
 
-    whole = cp.Problem(problem.objective, [*others, constraint])
-    with left_as_it_was(whole):
-        exact = entry("exact", event >= level)
+    with left_as_it_was(cp.Problem(problem.objective, [*others, constraint])):
+        best = entry("exact", exact)
         shortcuts = (
-            shortcut("mean value", event.at_mean),
-            shortcut("each row", lambda: event.each_row(level)),
-            shortcut("Bonferroni", lambda: event.bonferroni(level)),
+            shortcut(
+                "mean value", Probability([own.inequality for own in event.statements]).at_mean
+            ),
+            shortcut("each row", lambda: event.each_row(levels_of(exact))),
+            shortcut("Bonferroni", lambda: event.each_row(levels_of(exact), shared=True)),
         )
-    return Comparison((*shortcuts, exact))
+    return Comparison((*shortcuts, best))
+
+
+def _opened(problem: cp.Problem, own: Quantile) -> tuple[cp.Problem, ChanceConstraint]:
+    """The problem with a variable for the quantile, and the constraint that makes it one."""
+    parts = [
+        p
+        for p in (problem.objective, *problem.constraints)
+        if any(own is leaf for leaf in leaves([p]))
+    ]
+    found = [s for part in parts for s in with_stand_ins(part)[1] if s.node is own]
+    if len({stand_in.from_above for stand_in in found}) > 1:
+        raise UnsupportedEventError("The quantile is bounded on both sides; compare one at a time.")
+    rows, level = [found[0].event.statements[0].inequality], found[0].demand().limit[0]
+    return replaced(problem, own, found[0].variable), 1 - Probability(rows) <= 1 - level

@@ -13,17 +13,27 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._model.probability import ChanceConstraint, Probability
-from .._model.values import checked_level
 from .._result import Result
 from .._solve import solve
 from .._tables import Tabular
 from .._ticker import QUIET_SECONDS
 from .._types import Floats, Mask
-from .common import all_but, checked_constraint, left_as_it_was
+from .._vocabulary.levels import checked_numbers
+from .._vocabulary.statistics import Quantile
+from .common import (
+    all_but,
+    checked_constraint,
+    left_as_it_was,
+    quantile_in,
+    replaced,
+    with_constraint,
+    with_own_event,
+)
 
 # CVXPY keeps its id counter and its DPP flag for the whole process, so threads take turns.
 _ONE_AT_A_TIME = threading.Lock()
+#: A problem, the Parameter that is its level, and the options.
+_Job = tuple[cp.Problem, cp.Parameter, dict[str, Any]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +61,7 @@ class Frontier(Tabular):
 
 def frontier(
     problem: cp.Problem,
-    constraint: ChanceConstraint,
+    constraint: Any,
     levels: Iterable[float],
     *,
     executor: Executor | None = None,
@@ -63,8 +73,10 @@ def frontier(
     Parameters
     ----------
     problem, constraint
-        The constraint is added to the problem if it is not already part of it.
+        The constraint is added to the problem if it is not already part of it. A `quantile` of the
+        problem may stand in its place.
     levels : iterable of float
+        For ``prob(...) <= risk``, they are risks.
     executor : concurrent.futures.Executor, optional
         Solves the levels side by side, each on a pickled copy. Without one they are solved in turn,
         each starting from the cuts and basis of the last.
@@ -73,43 +85,47 @@ def frontier(
     **options
         As for `solve`.
     """
-    constraint = checked_constraint(constraint)
-    others = all_but(problem, constraint)
+    level = cp.Parameter()
+    if quantile := quantile_in(constraint):
+        own, word = Quantile(quantile.expression, level), "level"
+        copy = replaced(with_constraint(problem, constraint), quantile, own)
+    else:
+        constraint = checked_constraint(constraint)
+        own = with_own_event(constraint)
+        copy = cp.Problem(problem.objective, [*all_but(problem, constraint), own])
+        own.level, word = level, "risk" if constraint.at_most else "level"
     if not np.iterable(levels):
         raise TypeError("levels must be a list of levels, such as [0.9, 0.95, 0.99].")
-    wanted = [checked_level(level) for level in levels]
+    wanted = [checked_numbers(each, word) for each in levels]
     if not wanted:
         raise ValueError("levels is empty; give at least one.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor, with a submit method.")
-    own = Probability(constraint.event.inequalities) >= wanted[0]
-    copy = cp.Problem(problem.objective, [*others, own])
     if executor is not None or progress is not None:
         options["progress"] = False
     began = time.perf_counter()
     results = []
     with left_as_it_was(copy):
         if executor is None:
-            solved: Iterator[Result] = (_solve_at(copy, level, options) for level in wanted)
+            solved: Iterator[Result] = (_solve_at((copy, level, options), each) for each in wanted)
         else:
-            solved = _side_by_side(executor, copy, wanted, options)
-        for level, result in zip(wanted, solved, strict=True):
+            solved = _side_by_side(executor, (copy, level, options), wanted)
+        for each, result in zip(wanted, solved, strict=True):
             results.append(result)
             if progress or (progress is None and time.perf_counter() - began > QUIET_SECONDS):
                 done = f"{len(results)} of {len(wanted)}"
-                print(f"frontier {done}: level {level:g} is {result.status}", file=sys.stderr)
+                print(f"frontier {done}: {word} {each:g} is {result.status}", file=sys.stderr)
     return Frontier(np.array(wanted), tuple(results))
 
 
-def _solve_at(problem: cp.Problem, level: float, options: dict[str, Any]) -> Result:
-    problem.constraints[-1].level = level
+def _solve_at(job: _Job, level: float) -> Result:
+    problem, parameter, options = job
+    parameter.value = level
     return solve(problem, **options)
 
 
-def _side_by_side(
-    executor: Executor, problem: cp.Problem, levels: list[float], options: dict[str, Any]
-) -> Iterator[Result]:
-    parcel, first_free = _pickled((problem, options)), _cvxpy.next_id()
+def _side_by_side(executor: Executor, job: _Job, levels: list[float]) -> Iterator[Result]:
+    parcel, first_free = _pickled(job), _cvxpy.next_id()
     futures = [executor.submit(_solve_parcel, parcel, first_free, level) for level in levels]
     try:
         yield from (future.result() for future in futures)
@@ -136,5 +152,4 @@ def _pickled(contents: Any) -> bytes:
 def _solve_parcel(parcel: bytes, first_free: int, level: float) -> Result:
     with _ONE_AT_A_TIME:
         _cvxpy.skip_ids_to(first_free)
-        problem, options = pickle.loads(parcel)
-        return _solve_at(problem, level, options)
+        return _solve_at(pickle.loads(parcel), level)

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.probability import ChanceConstraint, level_of
 from .._result import Result
 from .._types import Floats
+from .._vocabulary.probability import ChanceConstraint, levels_of
 from .common import checked_constraint
 from .frontier import Frontier
 
@@ -102,13 +102,15 @@ def plot_risks(
 def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None" = None) -> "Axes":
     """For two rows: the set that meets the level, with the cuts and iterates of a solve."""
     constraint = checked_constraint(constraint)
-    if sum(inequality.size for inequality in constraint.event.inequalities) != 2:
-        raise ValueError("plot_boundary needs an event with exactly two rows; try plot_risks.")
+    if len(constraint.row_labels) != 2 or constraint.event.shape or constraint.at_most:
+        raise ValueError(
+            "plot_boundary needs prob(...) >= level with exactly two rows; try plot_risks."
+        )
     steps = [s for record in result.history for s in record.steps if s.source == constraint.id]
     if not steps:
         raise ValueError("The result has no iterate of this constraint; pass that of its solve.")
     iterates = np.array([step.y for step in steps])
-    event, level = constraint.event, level_of(constraint)
+    event, level = constraint.event, levels_of(constraint).item()
     low, high = _window(constraint, np.vstack([iterates, *(s.z for s in steps if s.z is not None)]))
     first, second = np.meshgrid(*np.linspace(low, high, _GRID).T)
     chance = np.vectorize(lambda a, b: event.at([a, b]))(first, second)

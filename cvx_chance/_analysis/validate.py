@@ -5,18 +5,23 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 
+from .._arrays import plain
 from .._data import labelled, labels
 from .._data.labelled import Labelled
 from .._errors import warn
 from .._laws.samples import read_scenarios
-from .._model.probability import ChanceConstraint, Probability, reading_of
 from .._model.random import Random, columns_of, source_of
+from .._rewriting.event import Event
 from .._solving.options import check_number, generator
 from .._tables import Tabular
-from .._types import Floats
+from .._types import Floats, Numbers
+from .._vocabulary.opaque import event_of
+from .._vocabulary.probability import Complement, Probability, is_turned
+from .._vocabulary.statistics import Quantile
 from .common import checked_constraint
 
 _NUMBERS_AT_ONCE = 2**21
@@ -26,10 +31,13 @@ _FAR_APART = 1e9  # deviations: how far any other mean is from a constant column
 
 @dataclass(frozen=True, repr=False)
 class Validation(Tabular):
-    """How often an event held, with an exact (Clopper-Pearson) interval, and each row failed."""
+    """How often an event held, with an exact (Clopper-Pearson) interval, and each row failed.
 
-    probability: float
-    interval: tuple[float, float]
+    With ``joint=False``, the probability and the interval's ends are arrays.
+    """
+
+    probability: Numbers
+    interval: tuple[Numbers, Numbers]
     row_risks: Floats
     samples: int
     confidence: float
@@ -38,16 +46,28 @@ class Validation(Tabular):
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
         worst = int(np.argmax(self.row_risks))
         name = self.row_labels[worst] if self.row_labels else worst
+        every = np.reshape([self.probability, *self.interval], (3, -1))
+        ends = (
+            {"": 0}
+            if every.shape[1] == 1
+            else {"least ": every[0].argmin(), "greatest ": every[0].argmax()}
+        )
+        rows: list[tuple[str, Any]] = []
+        for word, at in ends.items():
+            interval = "{:.6g} to {:.6g}".format(*every[1:, at])
+            rows += [
+                (f"{word}probability", float(every[0, at])),
+                (f"{100 * self.confidence:g}% interval", interval),
+            ]
         return [], [
-            ("probability", self.probability),
-            (f"{100 * self.confidence:g}% interval", "{:.6g} to {:.6g}".format(*self.interval)),
+            *rows,
             ("samples", self.samples),
             ("riskiest row", f"{name} (fails {self.row_risks[worst]:.4g})"),
         ]
 
 
 def validate(
-    constraint: ChanceConstraint,
+    constraint: Any,
     samples: Any = 100_000,
     *,
     rng: Any = None,
@@ -61,7 +81,7 @@ def validate(
     Parameters
     ----------
     constraint : ChanceConstraint
-        Or ``prob(...)`` itself.
+        Or ``prob(...)`` itself; or a `quantile`, to count how often it is not exceeded.
     samples : int, data, or dict
         How many draws to simulate; or held-out data, one scenario a row; or, for an event with
         several `Random` objects, a dict from each of them to its data. Columns are paired by
@@ -70,11 +90,10 @@ def validate(
     confidence : float, default 0.95
         The confidence of the interval.
     """
-    event = (
-        constraint if isinstance(constraint, Probability) else checked_constraint(constraint).event
-    )
+    event, turned = _event_in(constraint)
     check_number("confidence", confidence, Real, 0, 1)
-    width = sum(item.size for item in (*event.inequalities, *event.randoms))
+    outcomes, places = event.outcomes(), event.form().places
+    width = places.size + sum(random.size for random in event.randoms)
     batch = max(_NUMBERS_AT_ONCE // width, 2)
     if isinstance(samples, float) and samples.is_integer():
         samples = int(samples)
@@ -83,15 +102,38 @@ def validate(
         batches = _simulated(event.randoms, int(samples), batch, generator(rng))  # type: ignore[arg-type]
     else:
         batches = _held_out(event.randoms, samples, batch)
-    outcomes, count, held = reading_of(event).outcomes(), 0, 0
-    failed = np.zeros(sum(inequality.size for inequality in event.inequalities))
+    members = sparse.csr_array((np.ones(places.size), (places, np.arange(places.size))))
+    count, missed, failed = 0, np.zeros(event.size), np.zeros(places.size)
     for size, draws in batches:
-        holds = np.broadcast_to(outcomes(draws), (size, failed.size))
-        count, held = count + size, held + int(holds.all(axis=1).sum())
-        failed += (~holds).sum(axis=0)
-    low, high = stats.binomtest(held, count).proportion_ci(confidence, method="exact")
-    interval = (float(low), float(high))
-    return Validation(held / count, interval, failed / count, count, confidence, outcomes.labels)
+        fails = ~np.broadcast_to(outcomes(draws), (size, places.size))
+        count, failed = count + size, failed + fails.sum(axis=0)
+        missed += ((members @ fails.T) > 0).sum(axis=1) if event.shape else fails.any(axis=1).sum()
+    held, tail = (
+        (missed if turned else count - missed).reshape(event.shape, order="F"),
+        (1 - confidence) / 2,
+    )
+    low = np.nan_to_num(stats.beta.ppf(tail, held, count - held + 1), nan=0.0)
+    high = np.nan_to_num(stats.beta.isf(tail, held + 1, count - held), nan=1.0)
+    interval = (plain(low), plain(high))
+    return Validation(
+        plain(held / count), interval, failed / count, count, confidence, event.labels()
+    )
+
+
+def _event_in(given: Any) -> tuple[Event, bool]:
+    """The event whose rows are tried, and whether it is the opposite of the one to count."""
+    if type(given) is cp.log:
+        given = given.args[0]
+    if isinstance(given, Quantile):
+        if (value := given.value) is None:
+            event_of(given).outcomes()  # it names what has no value
+        return Event.of([given.expression <= value]), False
+    if not isinstance(given, Probability | Complement):
+        constraint = checked_constraint(given)
+        return event_of(constraint.event, constraint.at_most), constraint.at_most
+    own = given if isinstance(given, Probability) else given.event
+    turned = is_turned(own)
+    return event_of(own, turned), turned != (own is not given)
 
 
 def _simulated(

@@ -33,7 +33,7 @@ class Bands(Cutter):
         sides = self._pairs(np.arange(self._count))
         y = np.maximum(y, self._floors)[sides]
         risk, density = self._marginals(y, sides)
-        share = np.minimum(self._loads(y, sides) / self._budget.unit, 2.0 * self._budget.parts)
+        share = np.minimum(self._loads(y, sides) / self._budget.unit, 2 * self._budget.shares)
         missed = share - v[self.shares]
         cut = missed > max(0.1 * np.maximum(missed, 0).mean(), NEGLIGIBLE)
         if cut.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._doubles import TINY
 from .._laws.base import LEAST_SPREAD, Law
-from .._types import Floats, Ints, Names
+from .._types import Floats, Ints, Names, Numbers
 from .pool import Pool
 
 #: A share this small is left out of the model, which only relaxes it.
@@ -21,18 +21,20 @@ STEEPEST = 1e12
 class Budget:
     """The load, ``-log(level)``, that the independent parts of one event share."""
 
-    level: float
+    level: Numbers
     parts: int
     pool: Pool
+    #: What shares are counted in, so that they are near 1: at a fixed level, an equal part.
+    unit: float
 
     @property
     def total(self) -> float:
-        return float(-np.log(self.level))
+        return float(-np.log(np.min(self.level)))
 
     @property
-    def unit(self) -> float:
-        """An equal share. Shares are counted in it, so that they are near 1 at any level."""
-        return self.total / max(self.parts, 1)
+    def shares(self) -> float:
+        """The total, in units."""
+        return round(self.total / self.unit, 9)
 
 
 @dataclass(frozen=True)

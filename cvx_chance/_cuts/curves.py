@@ -65,7 +65,7 @@ class Curves:
         """Add tangents at these shares, and where the `memory` of an earlier solve had them."""
         if lattice is not None and lattice.step.any():
             self._keep_to(lattice)
-        shares = seeds[self._budget.parts > seeds]
+        shares = seeds[self._budget.shares > seeds]
         shares = shares if earlier is None else shares[::2]
         sides = np.tile(self._every, shares.size)
         seeds = self._shape.inverse(self._budget.unit * shares.repeat(self._every.size), sides)

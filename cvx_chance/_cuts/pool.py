@@ -75,11 +75,10 @@ class Pool:
         shape = (len(self), indent + self.lower.size)
         return sparse.csr_array((self._entries.copy(), indent + self._columns, self._starts), shape)
 
-    def rate_of(self, multipliers: Floats, columns: Ints) -> float:
-        """How fast the optimum rises with the level, through the cuts on these columns."""
+    def rates(self, multipliers: Floats) -> Floats:
+        """How fast the optimum rises with a level, through the cuts that begin with each column."""
         first = self._columns[self._starts[: multipliers.size]]
-        own = (first >= columns.min()) & (first <= columns.max())
-        return float(multipliers[own] @ self.rate[: multipliers.size][own])
+        return np.bincount(first, multipliers * self.rate[: multipliers.size], self.lower.size)
 
     def loosen(self) -> None:
         """Move every cut out by its error, so that it holds for the exact law."""

@@ -45,3 +45,15 @@ class Tangents(Cutter):
     def _load(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
         load = self._tails.load(y, sides)
         return load, self._tails.density(y, sides) * np.exp(load)
+
+
+class Risks(Tangents):
+    """``share_i >= 1 - F_i(y_i)``, for rows whose F is known to be concave above its floor."""
+
+    def __init__(self, law: Continuous, budget: Budget, rows: Names):
+        self._tails = law.tails
+        self._frame(law, budget)
+        self._add_floors(law, budget)
+        frame = Frame(self.columns, self.shift, self.spread, self._floors)
+        self._curves = Curves(Shape(law.tails.risk_and_density, law.tails.guess), frame, budget)
+        self.shares, self.curve_counts = self._curves.shares, (law.size,)

@@ -32,7 +32,7 @@ class TwoTails(Cutter):
         self._law, self._unit, count = law, budget.unit, law.parts
         self._frame(law, budget)
         frame = Frame(self.columns, self.shift, self.spread, self._floors)
-        self._tails = Curves(Shape(self._risk, law.tails.guess), frame, budget)
+        self._tails = Curves(Shape(law.tails.risk_and_density, law.tails.guess), frame, budget)
 
         # The last curve is one of minus the risks' sum, so that it falls like any other.
         unit, floors = np.full(count, budget.unit), np.full(count, budget.level - 1)
@@ -67,9 +67,6 @@ class TwoTails(Cutter):
         self._tails.cut_at_costs(v, costs)
         self._loads.cut_at_costs(v, costs)
         return []
-
-    def _risk(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
-        return self._law.tails.risk(y, sides), self._law.tails.density(y, sides)
 
 
 def _load(y: Floats, sides: Ints) -> tuple[Floats, Floats]:

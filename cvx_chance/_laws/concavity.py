@@ -59,6 +59,20 @@ def check_one_sided(tails: Tails, level: float, rows: Names) -> None:
             _refuse(rows[side], "log F is not concave", tails.sign[side], fault)
 
 
+def rises_beyond(tails: Tails, levels: Floats) -> Mask:
+    """Whether each density rises anywhere past the floor of its level, so that F is not concave."""
+    normal = np.array([family.name == "norm" for family in tails.families])[tails.family]
+    rises, known = (levels <= 0) | (normal & (levels < 0.5 - _HARMLESS)), {}
+    for side in np.flatnonzero(~(rises | normal)).tolist():
+        family, level = tails.families[tails.family[side]], levels[side]
+        key = (id(family), family.shape_of(tails.entry[side]), tails.sign[side], level)
+        if key not in known:
+            floor = tails.take(np.array([side])).floors(level)[0]
+            known[key] = _rise(*_survey(tails, side, floor, 1 - level), 1 - level) is not None
+        rises[side] = known[key]
+    return rises
+
+
 def _faint_rise(tails: Tails, side: int, level: float) -> tuple[float, float] | None:
     """The same test where chances are too small to show in a risk, on the loads' own scale."""
     if level >= FAINT:

@@ -46,6 +46,15 @@ class Family:
         """The mean of each standard draw."""
         raise NotImplementedError
 
+    def ends(self) -> Floats:
+        """Those of each draw's support, in two rows."""
+        with np.errstate(invalid="ignore"):
+            ends = np.array([np.ravel(end, order="F") for end in self._support()], dtype=float)
+            return self.loc + np.where(self.scale == 0, 0.0, self.scale * ends)
+
+    def _support(self) -> Sequence[Any]:
+        raise NotImplementedError
+
     def shape_of(self, entry: int) -> Hashable:
         """A key shared by the entries that differ only in location and scale."""
         return entry
@@ -106,6 +115,9 @@ class Parametric(Family):
 
     def mean(self) -> Floats:
         return self.generator.mean(*self.shapes)
+
+    def _support(self) -> Sequence[Any]:
+        return np.broadcast_arrays(*self.generator.support(*self.shapes))
 
     def shape_of(self, entry: int) -> Hashable:
         return tuple(shape[entry] for shape in self.shapes)
@@ -171,6 +183,9 @@ class Opaque(Family):
     def mean(self) -> Floats:
         return np.ravel(self.distribution.mean(), order="F")
 
+    def _support(self) -> Sequence[Any]:
+        return np.broadcast_arrays(*self.distribution.support())
+
 
 class Table(Family):
     """A finite law given by its values, which need not be whole numbers."""
@@ -182,6 +197,8 @@ class Table(Family):
         order = order[masses[order] > 0]
         self.values, self.masses = values[order], masses[order] / masses.sum()
         self.loc, self.scale = loc, np.ones(loc.size)
+        #: Wider than the values, if the table leaves out negligible tails.
+        self.support = self.values[[0, -1]].tolist()
         self._head = np.append(0.0, np.cumsum(self.masses))
         self._tail = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
 
@@ -190,6 +207,9 @@ class Table(Family):
 
     def mean(self) -> Floats:
         return self.masses @ self.values
+
+    def _support(self) -> Sequence[Any]:
+        return self.support
 
     def above(self, entries: Ints, x: Floats) -> Floats:
         return self._tail[np.searchsorted(self.values, x - self.loc[entries], side="right")]

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import plain
 from .._doubles import TINY
 from .._types import Floats, Ints, Names, Numbers
-from .base import Accuracy, Law, allowed_risk, least_chance
+from .base import Accuracy, Law, allowed_risk, least_chance, load_of
 from .product import Product
 
 
@@ -50,6 +50,10 @@ class Estimate:
     def relative_error(self) -> float:
         """As a share of the risk, or of the probability if that is the smaller."""
         return float(np.max(self.error / np.maximum(np.minimum(self.risk, self.chance), TINY)))
+
+    def opposite(self) -> "Estimate":
+        """That of the event not happening."""
+        return Estimate(plain(load_of(self.chance, self.risk)), self.error)
 
     def meets(self, level: Numbers, slack: float = 0.0) -> bool:
         """With the error counted against it, and this share of the level or its risk to spare."""

@@ -40,8 +40,8 @@ class Scenarios(Law):
         count, risk = self._effective_count, allowed_risk(level)
         if count * risk < 1 and not np.isclose(count * risk, 1):
             warn(
-                f"There are too few scenarios (effectively {count:.0f}) to say anything about the "
-                f"level {level:g}, which needs at least {np.ceil(1 / risk):.0f} before one may "
+                f"There are too few scenarios (effectively {count:.0f}) to say anything about so "
+                f"small a risk, which needs at least {np.ceil(1 / risk):.0f} before one may "
                 "fail. The answer meets the level on this sample only. Check that the samples hold "
                 "one scenario a row, add more, or fit a distribution."
             )

@@ -179,7 +179,8 @@ def _read_parameters(given: list[Any], name: str) -> tuple[list[Floats], tuple[L
     """The parameters paired by their labels and broadcast, and the labels."""
     mismatch = ValueError(
         f"The parameters of {name} must be numbers or arrays of matching shapes. To vary one "
-        "between solves, write mean + cp.multiply(deviation, Random(...)) with CVXPY Parameters."
+        "between solves or to make it a decision, keep it outside the distribution: write "
+        "mean + cp.multiply(deviation, Random(stats.norm())), with CVXPY Parameters or Variables."
     )
     if any(hasattr(parameter, "curvature") for parameter in given):
         raise mismatch

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import groups, only
+from .._arrays import groups, only, rows_of
 from .._doubles import SUM_ROUNDING
 from .._errors import UnsupportedEventError
 from .._types import Floats, Ints, Mask, Names
@@ -65,6 +65,17 @@ class Draws:
             parts.append((block[i, j], span.start + i, span.start + j))
         entries, *where = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((entries, tuple(where)), shape=(every.size, every.size))
+
+    @cached_property
+    def correlated(self) -> Mask:
+        """The entries that vary with another."""
+        rows = rows_of(self.covariance)
+        return np.bincount(rows[rows != self.covariance.indices], minlength=self.kind.size) > 0
+
+    def blocks(self) -> Ints:
+        """For each entry, a number that it shares with those that it may depend on."""
+        own = connected_components(self.covariance, directed=False)[1]
+        return np.where(self.kind >= 0, own.size + self.kind, own)
 
     def variance_of(self, weights: Floats) -> float:
         """The variance of one weighted sum of the normal entries."""

@@ -102,6 +102,16 @@ class Tails:
         density = self._call("density", "density", y, sides)
         return np.where(density > 0, np.minimum(density, HUGE), 0.0)
 
+    def risk_and_density(self, y: Floats, sides: Ints) -> tuple[Floats, Floats]:
+        return self.risk(y, sides), self.density(y, sides)
+
+    def ends(self) -> Floats:
+        """The least and the greatest that each ``sign * draw`` can be, in two rows."""
+        ends = np.empty((2, len(self)))
+        for where in groups(self.family):
+            ends[:, where] = self.families[self.family[where[0]]].ends()[:, self.entry[where]]
+        return np.sort(self.sign * ends, axis=0)
+
     def guess(self, risk: Floats | float, sides: Ints | None = None) -> Floats:
         """SciPy's quantile at this risk, unchecked."""
         sides = np.arange(len(self)) if sides is None else sides

@@ -26,7 +26,7 @@ from .solvers.choice import Choice
 
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
 # cost of this many spreads, and at least this share of all the terms.
-_SPREADS_AT_STAKE, _CANCELLED = 30, 1e-4
+_SPREADS_AT_STAKE, _CANCELLED = 20, 1e-4
 _LEAST_WEIGHT = 1e-6  # of a typical cost: the curvature's weight where the budget is slack
 
 
@@ -119,9 +119,9 @@ class Master:
         found = self._solve_apart(program, effort, self._choice.for_master(program), prove=False)
         return self._completed(replace(found, duals=None))
 
-    def choose_stepper(self) -> bool:
+    def choose_stepper(self, priced: bool) -> bool:
         """Choose the solver of the steps; whether it takes the curves as cones."""
-        solver = self._choice.for_steps(self._program, self._first, self._links.unit.size)
+        solver = self._choice.for_steps(self._program, self._first, self._links.unit.size, priced)
         self._stepper = replace(self._stepper, solver=solver)
         return solver.interior
 

@@ -19,6 +19,7 @@ from .solvers.base import Solver
 
 #: How much of its gap a solve may lose between its point and its bound.
 SHARE_OF_GAP = 0.2
+_OFFSET = 1e-2  # of its value: a column that is this near a bound is mostly offset
 _MOST_RESCALINGS = 3
 _MOST_FAILED_SEARCHES = 2
 #: A remote optimum is followed by steps of this factor. An objective that still falls after the
@@ -158,10 +159,12 @@ class _Search:
         scaled = route.scaling.apply(self._program)
         reply = self._ask(route, scaled, keep=True)
         lead = self._consider(route, reply)
-        wanted = self.needs(route.solver) or self._is_loose(lead, route)
-        if reply.x is not None and reply.duals and correct and wanted:
+        if lead is not None and reply.x is not None and reply.duals and correct:
             # Accuracy is relative to the size of the answer, so solving for a correction gains.
-            self._look_near(route, scaled, reply.x)
+            if self.needs(route.solver):
+                self._look_near(route, scaled, reply.x)
+            elif self._is_loose(lead, route):
+                self._look_closely(route, lead)
         if self._effort.spent or (reply.status == cp.USER_LIMIT and route.solver.options):
             if not self.done and not self.solution.admissible:
                 self.solution.status = cp.USER_LIMIT
@@ -199,7 +202,28 @@ class _Search:
         """Whether x owes its admission to large offsets."""
         if x is None or self._whole.any():
             return False
-        return not checks.is_tight(self._program, self._entries, x, route.scaling.columns)
+        return not checks.is_tight(self._program, self._entries, x, self._units(x, route))
+
+    def _units(self, x: Floats, route: Route) -> Floats:
+        """A scale that was taken from a point includes its offsets, which its bounds give away."""
+        units, moved = route.scaling.columns, abs(x - self._box).min(axis=0)
+        shifted = np.minimum(units, np.maximum(moved, _OFFSET**2 * abs(x)))
+        return np.where((moved < _OFFSET * abs(x)) & ~self._program.pooled, shifted, units)
+
+    def _look_closely(self, route: Route, x: Floats) -> None:
+        """Solve for a move in those units. They serve for nothing else, and are not kept."""
+        units = self._units(x, route)
+        rows = self._entries.sizes @ units
+        fine = Scaling(
+            self._program.cones, np.where(rows > 0, rows, 1.0), units, route.scaling.unit
+        )
+        moves = fine.apply(self._program).about(x / fine.columns)
+        move = self._ask(
+            Route(route.solver, fine), moves.within(np.where(moves.pooled, np.inf, _STRIDE))
+        )
+        if move.x is not None:
+            point = (x + move.x * fine.columns) / route.scaling.columns
+            self._consider(route, Reply(move.status, point))
 
     def _consider(self, route: Route, reply: Reply) -> Floats | None:
         reply, program, solution = route.scaling.undo(reply), self._program, self.solution

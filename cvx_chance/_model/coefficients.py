@@ -1,97 +1,147 @@
-"""One row with normal random coefficients, beside any number of certain rows."""
+"""Rows with random coefficients, each of which meets its level under one convex constraint."""
 
 from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse, stats
+from scipy import special, stats
 
+from .._arrays import plain
+from .._doubles import TINY
 from .._errors import UnsupportedEventError
-from .._laws.base import CERTAIN_ROUNDING, Accuracy
+from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING, Accuracy
 from .._laws.joint import Estimate
-from .._laws.sources import root
+from .._laws.marginals import marginal_laws
 from .._laws.structure import CONSTANT, NORMAL, Draws
-from .._types import Floats
+from .._types import Floats, Names, Numbers
 from .graph import Evaluator
-from .random import Random, source_of
-from .rows import Limit, Rows, measure
-from .split import Splitter
+from .linear import Matrix
+from .rows import ExactRows, Limit, measure, raised
+from .terms import Terms
+
+_PAST_A_HALF = 0.5 + 1e-9  # at a half, the two quantiles of a draw with atoms may cross
 
 
-class RandomCoefficients(Rows):
-    """The random row holds if ``mean + deviation * z <= value``, z being standard normal."""
+class RandomCoefficients(ExactRows):
+    """A row with one draw, of any law, is held at that draw's quantile. One with several, which
+    must be normal, holds if ``mean + deviation * z <= value``, z being standard normal.
 
-    random_rows, least_level = 1, 0.5
+    Unless they are ``separate`` events, only one of the rows is random.
+    """
 
     def __init__(
-        self,
-        limits: Sequence[Limit],
-        expressions: Sequence[cp.Expression],
-        randoms: Sequence[Random],
-        splitter: Splitter,
+        self, limits: Sequence[Limit], terms: Terms, draws: Draws, names: Names, separate: bool
     ):
-        sizes = [expression.size for expression in expressions]
-        self._index, *more = [i for i, e in enumerate(expressions) if splitter.dependence(e).random]
-        if more or sizes[self._index] != 1:
+        self.limits, self._terms, self._separate = limits, terms, separate
+        kind = draws.kind[terms.entry]
+        counts = np.bincount(terms.row[kind != CONSTANT], minlength=terms.count)
+        self.random = counts > 0
+        if self.random.sum() > 1 and not separate:
             raise UnsupportedEventError(
-                "Random coefficients on the variables are solved for a single row only: with "
-                "several random rows the feasible set is not convex in general. Give each row its "
-                "own prob(...) >= level; risks that sum to 1 - level are safe (Bonferroni)."
+                "Random coefficients on the variables are solved exactly for a single row only. "
+                "Give each row its own level, with joint=False; risks that sum to the whole risk "
+                "are safe (Bonferroni)."
             )
-        draws = Draws([source_of(random) for random in randoms])
-        if not np.isin(draws.kind, (NORMAL, CONSTANT)).all():
+        alone = (kind != CONSTANT) & (counts == 1)[terms.row]
+        summed = (kind != CONSTANT) & ~alone
+        if (kind[summed] != NORMAL).any():
             raise UnsupportedEventError(
-                "Random coefficients on the variables must be normal, since only then is the row "
-                "a convex cone. Fit a normal, or rewrite the row so that the draw stands alone."
+                f"Row {names[terms.row[summed & (kind != NORMAL)][0]]} has several draws, some of "
+                "them coefficients, and is solved exactly only if they are all normal. Fit a "
+                "normal, or rewrite the row so that one draw stands alone."
             )
-        self.limits = limits
-        #: Marks the random row among all the rows.
-        self.random = np.arange(sum(sizes)) == sum(sizes[: self._index])
-        coefficients = splitter.coefficients(expressions[self._index], randoms)
-        self.mean = draws.mean @ coefficients
-        #: The vector, affine in the variables, whose length is the deviation.
-        self.factor = _root(draws.covariance) @ coefficients
-        self.deviation = cp.norm2(self.factor)
+        self._alone, self._summed = np.flatnonzero(alone), np.flatnonzero(summed)
+        self.mean = terms.by_row(draws.mean[terms.entry] * ~alone)
+        self.deviation = cp.Constant(np.zeros(terms.count))
+        self.least_level = 0.5 * summed.any()
+        if summed.any():
+            roots, lengths = terms.roots(self._summed, draws), []
+            for own in terms.tables(self._summed):
+                #: With one such row, the vector whose length is its deviation.
+                self.factor = terms.mapped(roots[own.ravel()])
+                table = cp.reshape(self.factor, own.shape[::-1], order="F")
+                lengths.append(terms.into_rows(own[:, 0], cp.norm2(table, axis=0)))
+            self.deviation = sum(lengths[1:], lengths[0])
+        if count := self._alone.size:
+            # Each draw is seen from above, and then from below.
+            where = np.arange(2 * count), np.tile(terms.entry[alone], 2)
+            both = Matrix((np.repeat([1.0, -1.0], count), where), (2 * count, draws.kind.size))
+            self._sides = marginal_laws(both, draws.sources, np.tile(names[terms.row[alone]], 2))
+            law, self._coefficients = self._sides.law, terms.each(self._alone)
+            self._smooth = law.per_side([own.smooth for own in law.laws])[self._sides.side][:count]
+            if not (known := terms.signs[alone] != 0).all():
+                self.least_level = 0.5 if self._smooth[~known].all() else _PAST_A_HALF
 
-    def limits_at(self, level: float) -> Sequence[Limit]:
-        """The limits with the level written in, so that each must simply not be negative."""
-        if level < self.least_level:
+    def limits_at(self, level: Numbers) -> Sequence[Limit]:
+        terms, level = self._terms, np.broadcast_to(level, self.random.shape)
+        added, crossed = self.mean, (level[terms.row[self._summed]] < 0.5).any()
+        if self._summed.size:
+            added += cp.multiply(np.maximum(stats.norm.isf(1 - level), 0.0), self.deviation)
+        if self._alone.size:
+            upper, lower = self._quantiles(level).reshape(2, -1) * [[1.0], [-1.0]]
+            signs, weights = terms.signs[self._alone], np.zeros(terms.row.size)
+            weights[self._alone] = np.where(signs > 0, upper, lower) * abs(signs)
+            added += terms.by_row(weights)
+            if (free := self._alone[signs == 0]).size:
+                ends = (terms.each(free, quantile[signs == 0]) for quantile in (upper, lower))
+                added += terms.into_rows(free, cp.maximum(*ends))
+                low = np.where(self._smooth, level[terms.row[self._alone]] < 0.5, upper < lower)
+                crossed |= low[signs == 0].any()
+        if crossed:
             raise UnsupportedEventError(
-                f"A row with random coefficients is convex only at a level of 0.5 or more, not "
-                f"{level:g}. Raise the level; it is the chance that the row holds."
+                "A row with random coefficients is solved exactly only if it is to hold more than "
+                "0.5 of the time, or has one draw, times a variable of known sign. Ask for more, "
+                "or declare that variable nonneg=True."
             )
-        limits, own = list(self.limits), self.limits[self._index]
-        low = self.mean + stats.norm.isf(1 - level) * self.deviation
-        limits[self._index] = Limit(own.shape, low if own.low is None else low + own.low, own.high)
-        return limits
+        return raised(self.limits, added, np.isin(np.arange(terms.count), terms.row))
 
     def values(self, evaluate: Evaluator) -> Floats:
-        """The certain rows' values, with the random row's in deviations above its mean."""
+        """Each row's load."""
         values, sizes = measure(self.limits, evaluate)
-        values = values - self.random * evaluate(self.mean)
-        forgiven = values + CERTAIN_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
-        if (deviation := float(evaluate(self.deviation))) > 0:
-            return np.where(self.random, values / deviation, forgiven)
-        return np.where(self.random, np.where(forgiven >= 0, np.inf, -np.inf), forgiven)
+        values, sizes = values - evaluate(self.mean), np.where(np.isfinite(sizes), sizes, 0.0)
+        loads = np.where(values + CERTAIN_ROUNDING * sizes >= 0, 0.0, np.inf)
+        varies = (deviation := evaluate(self.deviation)) > 0
+        loads[varies] = -special.log_ndtr(values[varies] / deviation[varies])
+        if self._alone.size:
+            rows, factor = self._terms.row[self._alone], evaluate(self._coefficients)
+            with np.errstate(all="ignore"):
+                limit = (values + ATOM_ROUNDING * sizes)[rows] / abs(factor)
+            upper, lower = self._sides.row_loads(np.tile(limit, 2)).reshape(2, -1)
+            loads[rows] = np.select([factor > 0, factor < 0], [upper, lower], loads[rows])
+        return np.where(np.isnan(loads), np.inf, loads)
 
     def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
-        z = values[self.random].item()
-        holds = (values[~self.random] >= 0).all() and z > -np.inf
-        return Estimate(-float(stats.norm.logcdf(z)) if holds else np.inf)
+        return Estimate(values if self._separate else float(values.sum()))
 
     def risks(self, values: Floats) -> Floats:
-        return np.where(self.random, np.nan_to_num(stats.norm.sf(values), nan=1.0), ~(values >= 0))
+        return -np.expm1(-values)
 
-    def each_at(self, level: float) -> list[cp.Constraint]:
-        return [own.constraint(cp.Constant(np.zeros(own.shape))) for own in self.limits_at(level)]
+    def spreads(self, level: Numbers) -> Floats:
+        """About the deviation at the current point, if there is one."""
+        rates = self._rates(np.full(self.random.shape, 0.9)) / 10
+        return self.random * np.where(np.isfinite(rates) & (rates > 0), rates, 1.0)
 
-    def spreads(self, level: float) -> Floats:
-        """The deviation at the current point, if there is one."""
-        return self.random * (Evaluator()(self.deviation) or 1.0)
+    def level_multiplier(self, of_links: Floats, level: Numbers) -> Numbers:
+        each = of_links * self._rates(np.broadcast_to(level, self.random.shape))
+        return plain(each if self._separate else each.sum())
 
+    def warn_about(self, level: float) -> None:
+        if self._alone.size:
+            self._sides.law.warn_about(level)
 
-def _root(covariance: sparse.csr_array) -> Floats | sparse.csr_array:
-    variances = covariance.diagonal()
-    if covariance.count_nonzero() == np.count_nonzero(variances):
-        return sparse.diags_array(np.sqrt(variances), format="csr")
-    return root(covariance.toarray())
+    def _quantiles(self, level: Floats) -> Floats:
+        sides, own = self._sides, np.tile(level[self._terms.row[self._alone]], 2)
+        return sides.rows(sides.law.floors(own[sides.row]))
+
+    def _rates(self, level: Floats) -> Floats:
+        """How fast each row's quantile rises with its level, at the current point."""
+        evaluate = Evaluator()
+        if (deviation := evaluate(self.deviation)) is None:
+            return np.zeros(level.size)
+        rates = deviation / stats.norm.pdf(stats.norm.isf(1 - level))
+        if self._alone.size and (factor := evaluate(self._coefficients)) is not None:
+            sides = self._sides
+            density = sides.law.densities(sides.sides(self._quantiles(level)))[sides.side]
+            density = np.maximum(np.where(factor > 0, *density.reshape(2, -1)), TINY)
+            rates[self._terms.row[self._alone]] = self._smooth * abs(factor) / density
+        return rates

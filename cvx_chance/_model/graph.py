@@ -5,7 +5,7 @@ methods walk it as a tree, by recursion. These visit each node once, and do not 
 """
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 import cvxpy as cp
@@ -82,13 +82,36 @@ class Evaluator:
             return self._fold(expression)
 
 
-def substitute(expressions: Iterable[cp.Expression], values: dict[int, Any]) -> list[cp.Expression]:
-    """The expressions with constants in place of the variables and parameters of these ids."""
+def rebuilt(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
+    """The node on these operands; itself if they are its own, or are not given."""
+    same = all(new is old for new, old in zip(operands, _cvxpy.operands(node), strict=False))
+    return node if same else node.copy(operands)
 
-    def visit(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
-        if isinstance(node, cp.Variable | cp.Parameter) and node.id in values:
-            return cp.Constant(values[node.id])
-        same = all(new is old for new, old in zip(operands, _cvxpy.operands(node), strict=True))
-        return node if same else node.copy(operands)
 
-    return list(map(Fold(visit), expressions))
+def substitute(
+    expressions: Iterable[cp.Expression], pairs: Iterable[tuple[cp.Expression, Any]]
+) -> list[cp.Expression]:
+    """The expressions with the second of each pair in place of the first."""
+    new = {id(old): cp.Expression.cast_to_const(own) for old, own in pairs}
+    fold: Fold[cp.Expression] = Fold(
+        lambda node, operands: new[id(node)] if id(node) in new else rebuilt(node, operands),
+        lambda node: [] if id(node) in new else _cvxpy.operands(node),
+    )
+    return list(map(fold, expressions))
+
+
+def flat(expression: cp.Expression) -> cp.Expression:
+    """As a vector, column by column."""
+    return expression if expression.ndim == 1 else cp.vec(expression, order="F")
+
+
+def broadcast(expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    if expression.shape == shape:
+        return expression
+    if expression.size == np.prod(shape):
+        return cp.reshape(expression, shape, order="F")
+    return expression + np.zeros(shape)
+
+
+def stacked(vectors: Sequence[cp.Expression]) -> cp.Expression:
+    return vectors[0] if len(vectors) == 1 else cp.hstack(vectors)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .. import _cvxpy
 from .._types import Floats, Ints
+from .graph import Evaluator
 
 Matrix: TypeAlias = sparse.csr_array
 
@@ -41,9 +42,21 @@ def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: l
     return _sum([_by_gradient(atom, index, constants) @ matrix for index, matrix in present])
 
 
+def matrix_of(atom: cp.Expression, position: int, evaluate: Evaluator) -> Matrix:
+    """The matrix of an atom in one argument. Any others are zero, or if factors, their values."""
+    matrices: list[Matrix | None] = [None] * len(atom.args)
+    matrices[position] = sparse.eye_array(atom.args[position].size, format="csr")
+    factors = not _cvxpy.is_linear(atom)
+    constants = [
+        evaluate.as_stored(argument) if factors and index != position else None
+        for index, argument in enumerate(atom.args)
+    ]
+    return through(atom, matrices, constants)
+
+
 def product_terms(atom: cp.Expression, entries: Ints) -> tuple[Ints, Ints]:
     """For each of these entries of a product, a row of the pairs of entries that it sums."""
-    left, right = (_numbered(argument.shape) for argument in atom.args)
+    left, right = (numbered(argument.shape) for argument in atom.args)
     if isinstance(atom, cp.multiply) or not (left.ndim and right.ndim):
         left, right = (np.broadcast_to(side, atom.shape).ravel("F") for side in (left, right))
         return left[entries, None], right[entries, None]
@@ -90,7 +103,7 @@ def _moved(atom: cp.Expression, matrices: Sequence[Matrix | None], width: int) -
         if matrix is None:
             numbers.append(np.zeros(argument.shape))
         else:
-            numbers.append(count + 1.0 + _numbered(argument.shape))
+            numbers.append(count + 1.0 + numbered(argument.shape))
             stacked.append(matrix)
             count += argument.size
     source = _dense(atom.numeric(numbers)).ravel("F").astype(np.intp) - 1
@@ -120,12 +133,15 @@ def _by_gradient(atom: cp.Expression, position: int, constants: list[Any]) -> Ma
 
 
 def _broadcast(matrix: Matrix, shape: tuple[int, ...], to: tuple[int, ...]) -> Matrix:
-    return (
-        matrix if shape == to else _take(matrix, np.broadcast_to(_numbered(shape), to).ravel("F"))
-    )
+    return matrix if shape == to else _take(matrix, spread_over(shape, to))
 
 
-def _numbered(shape: tuple[int, ...]) -> Ints:
+def spread_over(shape: tuple[int, ...], to: tuple[int, ...]) -> Ints:
+    """For each entry of a broadcast array, the entry that it came from."""
+    return np.broadcast_to(numbered(shape), to).ravel("F")
+
+
+def numbered(shape: tuple[int, ...]) -> Ints:
     return np.arange(prod(shape)).reshape(shape, order="F")
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
 from .._types import Floats, Mask
-from .graph import Evaluator
-from .names import row_labels
+from .batch import Batch
+from .graph import Evaluator, broadcast
 from .random import Random
 from .rows import Limit, measure
 from .split import Splitter
@@ -19,16 +19,27 @@ class Outcomes:
 
     def __init__(self, inequalities: Sequence[cp.Constraint], randoms: Sequence[Random]):
         splitter, self._randoms = Splitter(at_point=True), randoms
+        self._bent: list[list[cp.Expression]] = []
+        if any(splitter.dependence(row.expr).bent for row in inequalities):
+            self._bent = [[broadcast(side, row.shape) for side in row.args] for row in inequalities]
+            return
         self._matrix = splitter.matrix([row.expr for row in inequalities], self._randoms)
-        self.labels = row_labels(self._matrix, self._randoms)
-        self._values, sizes = measure(
-            [Limit.of(row, splitter) for row in inequalities], Evaluator()
-        )
-        self._sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+        limits = [Limit.of(row, splitter) for row in inequalities]
+        self._values, self._sizes = measure(limits, Evaluator())
 
     def __call__(self, draws: Mapping[Random, Floats]) -> Mask:
         """For each draw and each row, whether the row holds."""
-        flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in self._randoms]
-        needed = (self._matrix @ np.hstack(flat).T).T if flat else np.zeros((1, self._values.size))
-        tolerance = np.where((needed == needed[0]).all(axis=0), CERTAIN_ROUNDING, ATOM_ROUNDING)
-        return needed <= self._values + tolerance * self._sizes
+        if self._bent:
+            batch = Batch({random: draws[random] for random in self._randoms}, at_point=True)
+            needed, values = (
+                np.vstack([*map(batch, own)]).T for own in zip(*self._bent, strict=True)
+            )
+            sizes = abs(needed) + abs(values)
+            same = (values == values[0]).all(axis=0)
+        else:
+            flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in self._randoms]
+            values, sizes, same = self._values, self._sizes, True
+            needed = (self._matrix @ np.hstack(flat).T).T if flat else np.zeros((1, values.size))
+        certain = same & (needed == needed[0]).all(axis=0)
+        tolerance = np.where(certain, CERTAIN_ROUNDING, ATOM_ROUNDING)
+        return needed <= values + tolerance * np.where(np.isfinite(sizes), sizes, 0.0)

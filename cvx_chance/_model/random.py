@@ -55,7 +55,7 @@ class Random(cp.Parameter):
     def _draw_from(self, source: Source, name: str | None) -> None:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"A Random's name must be a string, not {type(name).__name__}.")
-        self._source = source
+        self._source, self._given_name = source, name
         #: The name of the Series that a scalar's samples came from.
         self._series: Any = None
         super().__init__(source.shape, name=name or "random")
@@ -144,6 +144,17 @@ class Random(cp.Parameter):
                 f"{shape}. {cure}"
             ) from None
         return super().__add__(other)
+
+
+def random_from(source: Source) -> Random:
+    random = Random.__new__(Random)
+    random._draw_from(source, None)
+    return random
+
+
+def name_of(random: Random) -> str | None:
+    """The name that the user gave it."""
+    return random._given_name
 
 
 def source_of(random: Random) -> Source:

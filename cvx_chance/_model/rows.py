@@ -1,17 +1,20 @@
 """An event read as rows, ``random part <= value``."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import LEAST_SPREAD, Accuracy, Law
+from .._laws.base import LEAST_SPREAD, Accuracy, Law, as_load
+from .._laws.concavity import rises_beyond
+from .._laws.independent import Continuous
 from .._laws.joint import Estimate, Joint
-from .._types import Floats, Numbers
-from .graph import Evaluator
+from .._types import Floats, Ints, Mask, Numbers
+from .graph import Evaluator, broadcast, flat, stacked
 from .split import Splitter
+from .text import brief
 
 _LEAST_LOAD = 1e-12  # at less, SciPy's quantiles no longer tell a row's spread
 
@@ -33,10 +36,11 @@ class Limit:
         low = y if self.low is None else y + self.low
         constraint = low <= (0 if self.high is None else self.high)
         if not constraint.is_dcp():
+            low, high = ("0" if side is None else brief(side) for side in (self.low, self.high))
             raise NotConvexError(
-                f"The row {self.low or 0} <= {self.high or 0} (shown without its random part) is "
-                "not convex by CVXPY's DCP rules. Its smaller side must be convex in the "
-                "variables and its larger side concave."
+                f"The row {low} <= {high} (shown without its random part) is not convex by "
+                "CVXPY's DCP rules. Write it so that they show its smaller side to be convex in "
+                "the variables, and its larger side concave."
             )
         return constraint
 
@@ -51,6 +55,33 @@ def measure(limits: Sequence[Limit], evaluate: Evaluator) -> tuple[Floats, Float
     return np.concatenate(values, dtype=float), np.concatenate(sizes, dtype=float)
 
 
+def joined(limits: Sequence[Limit]) -> Limit:
+    """The rows of several limits as one vector."""
+    sides: list[cp.Expression | None] = []
+    for every in ([own.low for own in limits], [own.high for own in limits]):
+        parts = [
+            flat(broadcast(cp.Constant(0.0) if side is None else side, own.shape))
+            for side, own in zip(every, limits, strict=True)
+        ]
+        sides.append(None if all(side is None for side in every) else stacked(parts))
+    return Limit((sum(part.size for part in parts),), *sides)
+
+
+def raised(limits: Sequence[Limit], added: cp.Expression, where: Mask) -> list[Limit]:
+    """The limits with a vector added to their low sides. It is zero but for the rows marked."""
+    rows = by_inequality(np.arange(where.size), [own.shape for own in limits])
+    touched = [index for index, own in enumerate(rows) if where[own].any()]
+    if len(touched) > 1:  # CVXPY would compile the vector once for each
+        return raised([joined(limits)], added, where)
+    limits = list(limits)
+    for index in touched:
+        own, at = limits[index], rows[index].ravel("F")
+        part = added if at.size == where.size else added[at[0] : at[-1] + 1]
+        part = broadcast(part, own.shape)
+        limits[index] = replace(own, low=part if own.low is None else part + own.low)
+    return limits
+
+
 def by_inequality(values: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
     """One number a row, as one array an inequality."""
     parts = np.split(values, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
@@ -62,8 +93,8 @@ class Rows:
 
     #: The fixed part of each inequality.
     limits: Sequence[Limit]
-    #: How many rows are random.
-    random_rows: int
+    #: Which rows are random.
+    random: Mask
     #: Under this level the rows cannot be solved.
     least_level = 0.0
     #: What must be unchanged for one solve's cuts to guide the next.
@@ -96,13 +127,28 @@ class Rows:
         """Warn if the level says less than it seems to."""
 
 
+class ExactRows(Rows):
+    """Rows that meet a level just where some ordinary convex constraints hold."""
+
+    def limits_at(self, level: Numbers) -> Sequence[Limit]:
+        """The limits with the level written in, so that each must simply not be negative."""
+        raise NotImplementedError
+
+    def level_multiplier(self, of_links: Floats, level: Numbers) -> Numbers:
+        """How fast the optimum rises with the level, given the multipliers of those limits."""
+        raise NotImplementedError
+
+    def each_at(self, level: Numbers) -> list[cp.Constraint]:
+        return [own.constraint(cp.Constant(np.zeros(own.shape))) for own in self.limits_at(level)]
+
+
 class RandomLimits(Rows):
     """Rows whose random part does not involve the variables, with their joint law."""
 
     def __init__(self, limits: Sequence[Limit], joint: Joint):
         self.limits, self.joint = limits, joint
         law = joint.law
-        self.random_rows = int(law.per_side([own.parts > 0 for own in law.laws])[joint.side].sum())
+        self.random = law.per_side([own.parts > 0 for own in law.laws])[joint.side] > 0
         self.structure = tuple((type(own), own.size) for own in law.laws)
 
     def values(self, evaluate: Evaluator) -> Floats:
@@ -148,6 +194,31 @@ class SeparateLimits(RandomLimits):
 
     def _by_side(self, level: Numbers) -> Floats:
         return np.broadcast_to(level, self.joint.row.shape)[self.joint.row]
+
+
+class PairedLimits(SeparateLimits):
+    """The same, where the random rows come in pairs that limit one continuous draw both ways.
+
+    A pair is one event, whose load is given for its first row.
+    """
+
+    def __init__(self, limits: Sequence[Limit], joint: Joint, pairs: Ints):
+        super().__init__(limits, joint)
+        self.pairs = pairs
+
+    def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
+        loads, both = self.joint.row_loads(values), self.risks(values)[self.pairs].sum(axis=1)
+        loads[self.pairs] = np.column_stack([as_load(both), 0 * both])
+        return Estimate(loads)
+
+    def has_convex_tails(self, level: Floats) -> bool:
+        law, level = self.joint.law, self._by_side(level)
+        every = zip(law.laws, law.spans, strict=True)
+        return not any(
+            rises_beyond(own.tails, level[at]).any()
+            for own, at in every
+            if isinstance(own, Continuous)
+        )
 
 
 def _spreads(law: Law, load: Numbers) -> Floats:

@@ -15,9 +15,11 @@ from scipy import sparse
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
 from .._types import Ints
-from .graph import Evaluator, Fold, leaves, of_kind
+from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
 from .linear import Matrix, product_terms, through
 from .random import Random
+from .terms import Terms
+from .text import brief
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Dependence:
     factors: dict[int, cp.Parameter]
     #: Whether a variable multiplies a draw.
     bilinear: bool
+    #: Whether it is anything but affine in the draws, with such products.
+    bent: bool
 
 
 class Splitter:
@@ -45,8 +49,8 @@ class Splitter:
         self._at_point, self._evaluate = at_point, Evaluator()
         self.dependence = Fold(self._dependence)
         #: The expression with every draw at zero, or None where nothing is left.
-        self.fixed = Fold(self._fixed, self._random_operands)
-        self._matrix = Fold(self._random_part, self._random_operands)
+        self.fixed = Fold(self._fixed, self.operands)
+        self._matrix = Fold(self._random_part, self.operands)
         self._columns: dict[int, Ints] = {}
         self._width = 0
         #: Each product, with the position of its random factor.
@@ -56,21 +60,63 @@ class Splitter:
         """One row for each entry of the expressions, one column for each entry of the draws."""
         return self._restricted(self._stacked(expressions), randoms)
 
-    def coefficients(self, row: cp.Expression, randoms: Sequence[Random]) -> cp.Expression:
-        """The vector, affine in the variables, that multiplies the draws in one scalar row."""
-        whole = self._stacked([row])
-        total = cp.Constant(self._restricted(whole, randoms).toarray().ravel())
-        weights = whole.toarray().ravel()
+    def is_plain(self, expression: cp.Expression) -> bool:
+        """Whether it is a fixed part plus a constant matrix times the draws."""
+        own = self.dependence(expression)
+        return not (own.bent or own.bilinear)
+
+    def pattern(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Matrix:
+        """Which draws each row reads, looking through functions that go entry by entry."""
+
+        def visit(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
+            own = [operand for operand in operands if self.dependence(operand).random]
+            if not operands or _cvxpy.is_linear(node):
+                return rebuilt(node, operands)
+            if _cvxpy.is_elementwise(node) or isinstance(node, cp.multiply):
+                return broadcast(sum(own[1:], own[0]) if own else cp.Constant(0), node.shape)
+            node = rebuilt(node, operands)
+            return node if self.is_plain(node) else cp.Constant(np.zeros(node.shape))
+
+        straight = Fold(visit, lambda node: [] if self.is_plain(node) else node.args)
+        for random in randoms:
+            self._new_columns(random)
+        return self.matrix([*map(straight, expressions)], randoms)
+
+    def terms(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Terms:
+        """The coefficients of the draws, where those may depend on the variables."""
+        whole, size = self._stacked(expressions), sum(random.size for random in randoms)
+        plain = sparse.coo_array(self._restricted(whole, randoms))
+        # Each part lists rows, draws, entries of the factors (0 is the constant) and weights.
+        parts = [(plain.row, plain.col, np.zeros(plain.nnz, dtype=np.intp), plain.data)]
+        starts: dict[int, int] = {}
+        factors, width, by_column = [], 1, sparse.csc_array(whole)
+        in_use = np.diff(by_column.indptr) > 0
         for atom, position in self._products:
-            weight = weights[self._columns[atom.id]]
-            if (used := np.flatnonzero(weight)).size:
-                factor, other = atom.args[position], atom.args[1 - position]
-                terms = product_terms(atom, used)
-                where = terms[position].ravel(), terms[1 - position].ravel()
-                entries = weight[used].repeat(terms[0].shape[1])
-                pairs = Matrix((entries, where), shape=(factor.size, other.size))
-                total += (self.matrix([factor], randoms).T @ pairs) @ cp.vec(other, order="F")
-        return total
+            columns, other = self._columns[atom.id], atom.args[1 - position]
+            if not (used := np.flatnonzero(in_use[columns])).size:
+                continue
+            if id(other) not in starts:
+                starts[id(other)], width = width, width + other.size
+                factors.append(other)
+            pairs = product_terms(atom, used)
+            drawn = sparse.coo_array(
+                self.matrix([atom.args[position]], randoms)[pairs[position].ravel()]
+            )
+            keys = pairs[1 - position].ravel()[drawn.row].astype(np.int64) * size + drawn.col
+            keys, key = np.unique(keys, return_inverse=True)
+            where = drawn.row // pairs[0].shape[1], key
+            own = by_column[:, columns[used]] @ Matrix((drawn.data, where), (used.size, keys.size))
+            own = sparse.coo_array(own)
+            keys = keys[own.col]
+            parts.append((own.row, keys % size, starts[id(other)] + keys // size, own.data))
+        row, entry, factor, weight = map(np.concatenate, zip(*parts, strict=True))
+        kept = weight != 0
+        keys, term = np.unique((row.astype(np.int64) * size + entry)[kept], return_inverse=True)
+        matrix = Matrix((weight[kept], (term, factor[kept])), shape=(keys.size, width))
+        constant, matrix = matrix[:, [0]].toarray().ravel(), matrix[:, 1:]
+        matrix.eliminate_zeros()
+        row, entry = np.divmod(keys, max(size, 1))
+        return Terms(whole.shape[0], row, entry, constant, matrix, factors)
 
     def _stacked(self, expressions: Sequence[cp.Expression]) -> Matrix:
         parts = [self._matrix(expression) for expression in expressions]
@@ -90,12 +136,13 @@ class Splitter:
         own.sum_duplicates()
         return own
 
-    def _random_operands(self, node: Any) -> list[Any]:
+    def operands(self, node: Any) -> list[Any]:
+        """Those of a random node. A walk over them stops where nothing is random."""
         return _cvxpy.operands(node) if self.dependence(node).random else []
 
     def _dependence(self, node: Any, operands: list[Dependence]) -> Dependence:
         if isinstance(node, Random):
-            return Dependence(True, False, {}, {}, False)
+            return Dependence(True, False, {}, {}, False, False)
         own = leaves(_cvxpy.hidden_parts(node) or [node] * (not operands))
         if of_kind(Random, own):
             raise _not_affine(node)
@@ -109,7 +156,16 @@ class Splitter:
             factors |= operand.parameters if is_factor else operand.factors
             bilinear |= operand.variable if is_factor else operand.bilinear
         variable = any(operand.variable for operand in operands) or bool(of_kind(cp.Variable, own))
-        return Dependence(random, variable, parameters, factors, bilinear)
+        bent = any(o.bent for o in operands) or (multiplies and self._bends(node, operands))
+        return Dependence(random, variable, parameters, factors, bilinear, bent)
+
+    def _bends(self, node: Any, operands: list[Dependence]) -> bool:
+        position, *more = [index for index, operand in enumerate(operands) if operand.random]
+        if more or not _cvxpy.is_linear_in(node, position):
+            return True
+        if self._at_point or not any(o.variable for o in operands if not o.random):
+            return False
+        return operands[position].variable or node.is_complex() or not _cvxpy.is_product(node)
 
     def _fixed(self, node: Any, operands: list[cp.Expression | None]) -> cp.Expression | None:
         if not operands:
@@ -128,20 +184,14 @@ class Splitter:
         matrices = [None if matrix is None else self._widened(matrix) for matrix in operands]
         if _cvxpy.is_linear(node):
             return through(node, matrices, [None] * len(matrices))
-        position, *more = [index for index, matrix in enumerate(matrices) if matrix is not None]
-        if more or not _cvxpy.is_linear_in(node, position):
+        if self.dependence(node).bent:
             raise _not_affine(node)
+        (position,) = [index for index, matrix in enumerate(matrices) if matrix is not None]
         others = [argument for index, argument in enumerate(node.args) if index != position]
         if self._at_point or not any(self.dependence(other).variable for other in others):
             constants = [self._evaluate.as_stored(other) for other in others]
             constants.insert(position, None)
             return through(node, matrices, constants)
-        nested = self.dependence(node.args[position]).variable
-        if nested or node.is_complex() or not (_cvxpy.is_product(node) and others[0].is_affine()):
-            raise UnsupportedEventError(
-                f"{node} multiplies random data by variables in a way that has no exact form. "
-                "Write random coefficients as a @ x or cp.multiply(a, x), with x affine."
-            )
         self._products.append((node, position))
         return self._new_columns(node)
 
@@ -161,7 +211,6 @@ class Splitter:
 
 def _not_affine(node: cp.Expression) -> UnsupportedEventError:
     return UnsupportedEventError(
-        f"{node} is not affine in its random part. Write a maximum, minimum or absolute value as "
-        "several inequalities of one prob(...); for any other transformation give Random the "
-        "transformed distribution, or transform samples."
+        f"{brief(node)} is not affine in its random part, and does not amount to rows that are. "
+        "Give Random the transformed distribution, or transform samples."
     )

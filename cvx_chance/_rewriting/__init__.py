@@ -1,1 +1,5 @@
-"""From a problem as it was written to one that the loop knows, and from its outcome back."""
+"""From the forms that people write to a `Task` for the loop, and from its outcome back.
+
+`event` turns inequalities into rows, by way of `pieces`, `transformed`, `peeled` and `strict`.
+`rewritten` turns demands on events into requirements.
+"""

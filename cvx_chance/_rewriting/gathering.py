@@ -1,25 +1,52 @@
-"""Many chance constraints of one row each, gathered into one, which costs far less to set up."""
+"""Many demands on one row each, gathered into one, which costs far less to set up."""
 
+from dataclasses import replace
+
+import cvxpy as cp
 import numpy as np
 
-from .._errors import ChanceError
-from .._model.probability import ChanceConstraint, SeparateRows, level_of, reading_of
+from .._model.rows import PairedLimits
+from .._model.split import Splitter
+from .demand import Demand, Kind
+from .event import Event
 from .memo import Memo
 
 _MANY = 10
 
 
 def gathered(
-    constraints: list[ChanceConstraint], memo: Memo
-) -> list[tuple[ChanceConstraint, list[ChanceConstraint]]]:
-    """Constraints that can stand for some of these, each with those that it stands for."""
-    single = [c for c in constraints if sum(row.size for row in c.event.inequalities) == 1]
-    if len(single) < _MANY:
-        return []
-    rows = [constraint.event.inequalities[0] for constraint in single]
-    event = memo.get(rows, lambda: SeparateRows(rows))
-    try:
-        reading_of(event).rows()
-    except ChanceError:  # the constraint at fault will say so itself
-        return []
-    return [(ChanceConstraint(event, np.array([level_of(c) for c in single])), single)]
+    demands: list[Demand], memo: Memo, splitter: Splitter
+) -> list[tuple[Demand, list[Demand]]]:
+    """Demands that can stand for these, each with those whose entries it has, in order."""
+    found = []
+    for kind in Kind:
+        own = [d for d in demands if d.kind is kind and _is_one_row(d)]
+        if len(own) >= _MANY and (whole := _joined(own, memo, splitter)):
+            found.append((whole, own))
+    taken = {id(member) for _, members in found for member in members}
+    return [(demand, [demand]) for demand in demands if id(demand) not in taken] + found
+
+
+def _is_one_row(demand: Demand) -> bool:
+    rows = sum(statement.inequality.size for statement in demand.event.statements)
+    return rows == 1 and not (demand.kind is Kind.LEVEL and demand.limit[0] == 1)
+
+
+def _joined(demands: list[Demand], memo: Memo, splitter: Splitter) -> Demand | None:
+    events, limits = [own.event for own in demands], [own.limit for own in demands]
+
+    def together() -> Event:
+        statements = [
+            replace(e.statements[0], places=np.array([at])) for at, e in enumerate(events)
+        ]
+        return Event(statements, (len(events),))
+
+    event, kind = memo.get(events, together), demands[0].kind
+    if not (part := event.separately(splitter)):
+        return None
+    if isinstance(rows := part.reading.rows(), PairedLimits) and not (
+        kind is Kind.LEVEL and rows.has_convex_tails(part.own(np.hstack(limits)))
+    ):
+        return None
+    limit = np.hstack(limits) if kind is Kind.LEVEL else memo.get(limits, lambda: cp.hstack(limits))
+    return Demand(demands[0].key, event, kind, limit)

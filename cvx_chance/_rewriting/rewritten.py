@@ -1,62 +1,216 @@
 """A problem in the loop's terms, with what it takes to put an outcome in the user's."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from .. import _cvxpy
 from .._laws.joint import Estimate
-from .._model.probability import ChanceConstraint
-from .._result import Round
+from .._model.graph import Evaluator, stacked
+from .._model.rows import Limit, PairedLimits, RandomLimits
+from .._model.split import Splitter
+from .._model.task import Decided, Requirement, Task
+from .._result import Result, Round
+from .._solving.best import maximise
+from .._solving.instance import Memory
 from .._solving.options import Options
-from .._solving.run import Outcome
+from .._solving.run import Outcome, run
+from .._types import Numbers
+from . import decided
+from .demand import Demand, Kind
+from .event import Event, Part
 from .gathering import gathered
 from .memo import Memo
 
+_TOO_UNLIKELY = (
+    "A probability under cp.log may have to be smaller than a double can hold, and no smaller one "
+    "is sought. Bound the variables so that each row keeps some chance of holding."
+)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An event whose chance is to be maximised, or the same as its risk, to be minimised."""
+
+    event: Event
+    as_risk: bool
+
+
+@dataclass(frozen=True)
+class _Group:
+    """A demand, those that it stands for, its parts, and where their requirements begin."""
+
+    whole: Demand
+    members: list[Demand]
+    parts: list[Part]
+    first: int
+
+    def own(self, every: Sequence[Any]) -> Sequence[Any]:
+        return every[self.first : self.first + len(self.parts)]
+
+    def each(self, numbers: Numbers) -> list[Numbers]:
+        """What is said of the whole, member by member."""
+        if self.members[0] is self.whole:
+            return [numbers]
+        pairs = zip(self.members, numbers, strict=True)
+        return [np.full(own.event.shape, n) if own.event.shape else float(n) for own, n in pairs]
+
 
 class Rewritten:
-    def __init__(self, problem: cp.Problem, options: Options, memo: Memo):
-        memo.turn()
-        self._written = [c for c in problem.constraints if isinstance(c, ChanceConstraint)]
-        #: For each constraint that was gathered, by id: the one that holds it, and its row there.
-        self._places: dict[int, tuple[ChanceConstraint, int]] = {}
-        groups = gathered(self._written, memo) if options.cuts == "auto" else []
-        for whole, members in groups:
-            self._places |= {member.id: (whole, row) for row, member in enumerate(members)}
-        kept = [c for c in problem.constraints if c.id not in self._places]
-        self.problem = cp.Problem(problem.objective, kept + [whole for whole, _ in groups])
-        callback = options.callback
-        self.options = replace(
-            options, callback=callback and (lambda record: callback(self._round(record)))
-        )
+    def __init__(
+        self, task: Task, demands: list[Demand], goal: Goal | None, memo: Memo, gather: bool
+    ):
+        """``task`` has all but the requirements."""
+        self._plain, self._demands, self._goal = task, demands, goal
+        self._memo, self._splitter = memo, Splitter()
+        self._groups: list[_Group] = []
+        requirements: list[Requirement] = []
+        wholes = gathered(demands, memo, self._splitter) if gather else [(d, [d]) for d in demands]
+        for whole, members in wholes:
+            parts = self._parts(whole)
+            self._groups.append(_Group(whole, members, parts, len(requirements)))
+            requirements += [self._requirement(whole, part) for part in parts]
+        self.task = replace(task, requirements=requirements)
 
-    def restored(self, outcome: Outcome) -> Outcome:
-        duals, estimates = dict(outcome.duals), {id(e): found for e, found in outcome.estimates}
-        own: list[tuple[Any, Estimate]] = []
-        for constraint in self._written:
-            whole, row = self._places.get(constraint.id, (constraint, None))
-            if (found := estimates.get(id(whole.event))) is not None:
-                own.append((constraint.event, found if row is None else Estimate(found.load[row])))
-            if row is not None and whole.id in duals:
-                duals[constraint.id] = float(duals[whole.id][row])
-        for whole, _ in self._places.values():
-            duals.pop(whole.id, None)
-        goal = self.problem.objective.expr
-        own = [(goal, estimates[id(goal)])] * 1 + own if id(goal) in estimates else own
-        history = tuple(map(self._round, outcome.result.history))
-        result = replace(outcome.result, history=history)
-        return replace(outcome, result=result, duals=duals, estimates=own)
+    def solve(self, options: Options, memory: Memory) -> Outcome:
+        """The duals of the levels join the others, under the demands' keys."""
+
+        def report(record: Round) -> None:
+            if not options.report(self._round(record)):
+                raise StopIteration
+
+        inner = replace(options, verbose=False, callback=report)
+        if self._goal is None:
+            outcome = run(self.task, inner, memory)
+        else:
+            outcome = maximise(self._goal.event.parts()[0].reading, self.task, inner, memory)
+        result = replace(outcome.result, history=tuple(map(self._round, outcome.result.history)))
+        if self._goal and self._goal.as_risk:
+            value = outcome.estimates[-1].risk if outcome.point else result.value and -result.value
+            result = replace(_turned(result), value=value)
+        duals = dict(outcome.duals)
+        for group in self._groups if outcome.level_duals else ():
+            every = group.whole.event.combined(group.parts, group.own(outcome.level_duals))
+            duals |= zip((own.key for own in group.members), group.each(every), strict=True)
+        return self._within_reach(replace(outcome, result=result, duals=duals), options)
+
+    def estimates(self, outcome: Outcome) -> dict[int, Estimate]:
+        """By the demands' keys."""
+        found: dict[int, Estimate] = {}
+        for group in self._groups if outcome.estimates else ():
+            whole = group.whole.event.estimate_from(group.parts, group.own(outcome.estimates))
+            every = group.members, group.each(whole.load), group.each(whole.error)
+            found |= {own.key: Estimate(*numbers) for own, *numbers in zip(*every, strict=True)}
+        return found
+
+    def remember(self, outcome: Outcome) -> None:
+        """Once the variables hold the point, keep the estimates that have an error."""
+        parts, evaluate = [part for group in self._groups for part in group.parts], Evaluator()
+        parts += self._goal.event.parts() if self._goal else []
+        for part, estimate in zip(parts, outcome.estimates, strict=False):
+            if np.any(estimate.error):
+                part.remember(estimate, evaluate)
+
+    def warn_about_levels(self) -> None:
+        for own in self.task.requirements:
+            if not isinstance(own.level, Decided):
+                own.rows.warn_about(np.max(own.level))
+
+    def _parts(self, demand: Demand) -> list[Part]:
+        event, splitter = demand.event, self._splitter
+        if demand.kind is Kind.LEVEL:
+            return event.parts(splitter, demand.limit)
+        if (part := event.separately(splitter)) and not isinstance(
+            part.reading.rows(), PairedLimits
+        ):
+            return [part]
+        if demand.kind is Kind.RISK:
+            decided.least_levels(None, demand.limit, self._plain)
+        return event.each_entry()
+
+    def _requirement(self, demand: Demand, part: Part) -> Requirement:
+        rows, limit = part.reading.rows(self._splitter), demand.limit
+        if demand.kind is Kind.LEVEL:
+            level = part.own(limit)  # rows for a level of 1 have it written in
+            return Requirement(demand.key, rows, np.where(level == 1, 0.5, level)[()])
+        own = self._memo.get([limit, part], lambda: _allowance(limit, part))
+        if demand.kind is Kind.LOAD:
+            decided.check_logarithm(rows)
+            return Requirement(demand.key, rows, Decided(own))
+        with _cvxpy.values_kept(self._plain.variables):
+            _cvxpy.assign(self._plain.variables, {})
+            least = decided.least_levels(rows, own.high, self._plain)
+        return Requirement(demand.key, rows, Decided(own, least))
+
+    def _within_reach(self, outcome: Outcome, options: Options) -> Outcome:
+        """Withdraw a bound or a verdict that may rest on the least probability that is sought."""
+        loads = [
+            (own.rows, own.level.allowance.high)
+            for own in self.task.requirements
+            if isinstance(own.level, Decided) and own.level.least is None
+        ]
+        result = outcome.result
+        if not loads or not (outcome.point or result.status == cp.INFEASIBLE):
+            return outcome
+        if outcome.point:
+            with _cvxpy.values_kept(self.task.variables):
+                _cvxpy.assign(self.task.variables, outcome.point)
+                if not any(
+                    isinstance(r, RandomLimits) and decided.is_near_the_end(r) for r, _ in loads
+                ):
+                    return outcome
+            status = cp.OPTIMAL_INACCURATE if result.status == cp.OPTIMAL else result.status
+        else:
+            total = cp.sum(stacked([cp.vec(load, order="F") for _, load in loads]))
+            others = [
+                own for own in self.task.requirements if all(own.rows is not r for r, _ in loads)
+            ]
+            far = self._plain.with_more(cp.Minimize(0), [total >= decided.NEAR_THE_END], others)
+            quiet = replace(options, verbose=False, callback=None)
+            if run(far, quiet, Memory()).result.status == cp.INFEASIBLE:
+                return outcome
+            status = cp.INFEASIBLE_INACCURATE
+        maximised = self._goal or isinstance(self.task.objective, cp.Maximize)
+        void: Any = {"upper_bound": np.inf} if maximised else {"lower_bound": -np.inf}
+        history = tuple(replace(record, gap=np.inf, **void) for record in result.history)
+        result = replace(
+            result, status=status, message=_TOO_UNLIKELY, gap=np.inf, history=history, **void
+        )
+        return replace(outcome, result=result)
 
     def _round(self, record: Round) -> Round:
-        if not (self._places and record.steps):
+        if self._goal:
+            return _turned(record) if self._goal.as_risk else record
+        if not record.steps or all(group.whole is group.members[0] for group in self._groups):
             return record
-        steps, own = {step.source: step for step in record.steps}, []
-        for constraint in self._written:
-            whole, row = self._places.get(constraint.id, (constraint, None))
-            step = steps[whole.id]
-            if row is not None:
-                chance = float(np.take(step.probability, row))
-                step = replace(step, source=constraint.id, y=step.y[[row]], probability=chance)
-            own.append(step)
-        return replace(record, steps=tuple(own))
+        steps = {}
+        for group in self._groups:
+            if group.whole is group.members[0]:
+                steps[group.whole.key] = group.own(record.steps)
+                continue
+            (step,), (part,) = group.own(record.steps), group.parts
+            chances = np.ones(len(group.members))
+            np.multiply.at(chances, part.places, step.probability)
+            ends = np.searchsorted(part.places, np.arange(len(group.members) + 1))
+            for member, chance, start, end in zip(
+                group.members, chances, ends, ends[1:], strict=False
+            ):
+                own = replace(
+                    step, source=member.key, y=step.y[start:end], probability=float(chance), cuts=()
+                )
+                steps[member.key] = [own]
+        return replace(record, steps=tuple(s for own in self._demands for s in steps[own.key]))
+
+
+def _allowance(limit: cp.Expression, part: Part) -> Limit:
+    own = limit if np.array_equal(part.places, np.arange(limit.size)) else limit[part.places]
+    return Limit(own.shape, None, own)
+
+
+def _turned(bounds: Any) -> Any:
+    """A result or a round, with bounds on the risk in place of those on the chance."""
+    assert isinstance(bounds, Result | Round)
+    return replace(bounds, lower_bound=1 - bounds.upper_bound, upper_bound=1 - bounds.lower_bound)

@@ -6,13 +6,26 @@
 from typing import Any
 
 from .._model.coefficients import RandomCoefficients
-from .._model.rows import RandomLimits, Rows, SeparateLimits
-from .cone import ConeSet
+from .._model.rows import PairedLimits, RandomLimits, Rows, SeparateLimits
+from .._model.task import Decided, Requirement
+from .._model.worst import WorstCase
+from .base import ChanceSet, Context
+from .decided import DecidedSet
+from .exact import ExactSet
 from .monotone import MonotoneSet
+from .paired import PairedSet
 from .separate import SeparateSet
 
 SETS: dict[type[Rows], Any] = {
     RandomLimits: MonotoneSet,
     SeparateLimits: SeparateSet,
-    RandomCoefficients: ConeSet,
+    PairedLimits: PairedSet,
+    RandomCoefficients: ExactSet,
+    WorstCase: ExactSet,
 }
+
+
+def set_for(requirement: Requirement, context: Context) -> ChanceSet:
+    rows, level = requirement.rows, requirement.level
+    kind: Any = DecidedSet if isinstance(level, Decided) else SETS[type(rows)]
+    return kind(rows, level, context)

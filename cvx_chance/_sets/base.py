@@ -51,6 +51,8 @@ class Evaluation:
     #: How far each value is above one that it must reach exactly, and the size of its terms.
     clearance: Floats | None = None
     sizes: Floats | None = None
+    #: Where the model decides the level, the load that it allows at this point.
+    allowance: Numbers = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ class ChanceSet:
     integrated = False
     #: If tangents to curves are all the cuts that it needs, how many there are of each kind.
     curve_counts: tuple[int, ...] | None = None
+    #: Whether the model puts a price on its risk, in place of a budget.
+    priced = False
 
     def __init__(self, rows: Rows, level: Numbers, context: Context):
         self.rows, self.level, self.context = rows, level, context
@@ -103,6 +107,14 @@ class ChanceSet:
     def evaluate(self, evaluate: Evaluator, columns: Floats) -> Evaluation:
         """The set at the variables' current values."""
         raise NotImplementedError
+
+    def meets(self, at: Evaluation, estimate: Estimate, slack: float) -> bool:
+        """Whether an estimate at this point meets the level, with this much to spare."""
+        return estimate.meets(self.level, slack)
+
+    def used(self, at: Evaluation) -> float:
+        """The load, as a share of what the level allows."""
+        return float(np.max(at.load / -np.log(self.level)))
 
     def cut(self, at: Evaluation) -> None:
         """Add cuts to the pool where its columns understate the risk at this point."""
@@ -150,7 +162,7 @@ class ChanceSet:
 
     def level_multiplier(self, of_links: Floats, of_cuts: Floats) -> Numbers:
         """How fast the optimum rises with the level, given the master's multipliers."""
-        return self.context.pool.rate_of(of_cuts, self.columns)
+        return self.context.pool.rates(of_cuts)[self.columns.min() : self.columns.max() + 1].sum()
 
     def memory(self) -> Any:
         """What a later solve can start from, whatever its level and Parameters."""

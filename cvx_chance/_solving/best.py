@@ -17,8 +17,9 @@ from .. import _cvxpy
 from .._errors import NotConvexError
 from .._laws.joint import Estimate
 from .._model.graph import Evaluator
-from .._model.probability import Probability, contents, reading_of
+from .._model.reading import Reading
 from .._model.rows import by_inequality
+from .._model.task import Requirement, Task
 from .._result import Result, Round
 from . import stops
 from .instance import Memory
@@ -34,8 +35,8 @@ _MOST_REFUSALS = 8
 _MOST_REACH = 100  # in steps of the gap: how far above the best point a trial may go unsettled
 _UNDER_HALF = Stop(
     cp.OPTIMAL_INACCURATE,
-    "No point reaches the probability 0.5, and below that a row with random coefficients is not "
-    "convex, so the point may not be the best. Ease the row's limit.",
+    "No point makes the row hold more than half of the time, and below that it is not convex in "
+    "general, so the point may not be the best. Ease the row's limit.",
 )
 _TOO_FAINT = Stop(
     cp.OPTIMAL_INACCURATE,
@@ -45,16 +46,15 @@ _TOO_FAINT = Stop(
 _SURELY_NEGATIVE = 1e-3  # of the gap: a bound on the slack that is closer to zero proves nothing
 
 
-def maximise(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
-    with _cvxpy.values_kept(contents(problem)[0]):
-        return _Search(problem, options, memory).run()
+def maximise(goal: Reading, task: Task, options: Options, memory: Memory) -> Outcome:
+    """The task's objective is ignored. The goal's estimate follows those of its requirements."""
+    with _cvxpy.values_kept(task.variables):
+        return _Search(goal, task, options, memory).run()
 
 
 class _Search:
-    def __init__(self, problem: cp.Problem, options: Options, memory: Memory):
-        self._problem, self._options, self._memory = problem, options, memory
-        self._event: Probability = problem.objective.expr
-        self._reading = reading_of(self._event)
+    def __init__(self, goal: Reading, task: Task, options: Options, memory: Memory):
+        self._reading, self._task, self._options, self._memory = goal, task, options, memory
         self._began, self._rng = time.perf_counter(), generator(options.rng)
         self._deadline = options.deadline(self._began)
         self._gap, self._slack = options.gap_for(integrated=False), cp.Variable()
@@ -135,17 +135,16 @@ class _Search:
 
     def _unreachable(self) -> Outcome:
         """No slack helps, so a certain row or the rest of the problem is infeasible."""
-        rest = self._solve(cp.Minimize(0), [])
+        rest = self._solve(self._task.with_more(cp.Minimize(0)))
         if rest.result.status != cp.OPTIMAL:
             return self._finish(rest, Stop(rest.result.status, rest.result.message))
         self._high = 0.0
-        idle = {v.id: v.project(np.zeros(v.shape)) for v in self._event.variables()}
-        self._best = replace(rest, point=idle | rest.point)
+        self._best = rest
         return self._finish(self._best, stops.CLOSED)
 
     def _try(self, level: float) -> Outcome:
         """Find the greatest slack at this level, and narrow the bounds by it."""
-        slack, event = self._slack, self._event
+        slack, event = self._slack, self._reading
         spreads = by_inequality(
             self._reading.rows().spreads(level), [i.shape for i in event.inequalities]
         )
@@ -154,13 +153,17 @@ class _Search:
             low, high = inequality.args
             rows.append(low + slack * own <= high if own.any() else inequality)
         # The offset makes the relative gap an absolute one where it matters, at zero slack.
-        outcome = self._solve(cp.Maximize(slack + 1), [Probability(rows) >= level, slack <= 50])
+        cleared = Requirement(0, Reading(rows).rows(), level)
+        outcome = self._solve(
+            self._task.with_more(cp.Maximize(slack + 1), [slack <= 50], [cleared])
+        )
         self._offer(outcome)
         if outcome.result.upper_bound < 1 - _SURELY_NEGATIVE * (self._inner_gap() or self._gap):
             self._high = min(self._high, level)
         elif self._best is not None and self._estimate.chance < level - self._estimate.error:
             # The slack is zero within tolerance, as when a capacity equals an atom.
-            plain = self._solve(cp.Minimize(0), [event >= level])
+            met = Requirement(0, event.rows(), level)
+            plain = self._solve(self._task.with_more(cp.Minimize(0), [], [met]))
             self._offer(plain)
             if plain.result.status == cp.INFEASIBLE:
                 self._high = min(self._high, level)
@@ -174,7 +177,7 @@ class _Search:
         load = self._estimate.load
         return self._gap / 10 / (load if 1 < load < np.inf else 1.0) ** 1.5
 
-    def _solve(self, objective: cp.Minimize | cp.Maximize, more: list[cp.Constraint]) -> Outcome:
+    def _solve(self, task: Task) -> Outcome:
         left = max(self._deadline - time.perf_counter(), 0.0)
         inner = replace(
             self._options,
@@ -185,7 +188,7 @@ class _Search:
             callback=None,
             rng=self._rng,
         )
-        outcome = run(cp.Problem(objective, self._problem.constraints + more), inner, self._memory)
+        outcome = run(task, inner, self._memory)
         if outcome.result.status == cp.USER_LIMIT:
             limit = self._options.limit(0, self._deadline)
             self._stop = limit or Stop(cp.USER_LIMIT, outcome.result.message)
@@ -195,7 +198,7 @@ class _Search:
     def _offer(self, outcome: Outcome) -> None:
         if not outcome.point:
             return
-        _cvxpy.assign(contents(self._problem)[0], outcome.point)
+        _cvxpy.assign(self._task.variables, outcome.point)
         rows, accuracy = self._reading.rows(), self._options.accuracy(self._rng, share=0.5)
         estimate = rows.estimate(rows.values(Evaluator()), accuracy)
         low = max(estimate.chance - estimate.error, 0.0)
@@ -232,9 +235,8 @@ class _Search:
         if stop.status == cp.INFEASIBLE:
             low = high = value = -np.inf
             gaps["gap"] = 0.0
-        events = {id(c.args[0]) for c in self._problem.constraints}
-        estimates = [(self._event, self._estimate)] * found
-        estimates += [pair for pair in outcome.estimates if id(pair[0]) in events]
+        others = outcome.estimates[: len(self._task.requirements)]
+        estimates = [*others, self._estimate] if found else []
         result = replace(
             outcome.result,
             status=stop.status,

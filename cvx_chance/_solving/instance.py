@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._arrays import join, plain
+from .._arrays import join
 from .._cuts.base import Lattice
 from .._cuts.pool import Pool
 from .._laws.joint import Estimate
@@ -15,10 +15,9 @@ from .._master.master import Master
 from .._master.program import Links, Solution
 from .._master.relaxation import Relaxation
 from .._model.graph import Evaluator, Fold, leaves, of_kind
-from .._model.probability import ChanceConstraint, contents, level_of, reading_of
-from .._model.split import Splitter
+from .._model.task import Decided, Task
 from .._model.values import same_values, snapshot
-from .._sets import SETS
+from .._sets import set_for
 from .._sets.base import ChanceSet, Context, Evaluation, Step
 from .._types import Floats
 from .options import Options, generator
@@ -72,30 +71,27 @@ class Iterate:
 
     @property
     def budgets_used(self) -> list[float]:
-        """Each set's load, as a share of what its level allows."""
-        return [np.max(at.load / -np.log(each.level)) for each, at in self.evaluations]
+        return [each.used(at) for each, at in self.evaluations]
 
 
 class Instance:
-    def __init__(self, problem: cp.Problem, options: Options, memory: Memory, whole: bool):
-        self._objective, self._memory = problem.objective, memory
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self._variables, parameters = contents(problem)
-        self.constraints = [c for c in problem.constraints if isinstance(c, ChanceConstraint)]
-        self._certain = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
+    def __init__(self, task: Task, options: Options, memory: Memory, whole: bool):
+        self._objective, self._certain, self._memory = task.objective, task.certain, memory
+        self.sign = -1.0 if isinstance(task.objective, cp.Maximize) else 1.0
+        self._variables, parameters = task.variables, task.parameters
         approximated = Fold(lambda node, inner: any(inner) or _cvxpy.is_approximated(node))
-        self._approximated = approximated(problem.objective.expr)
+        self._approximated = approximated(task.objective.expr)
 
-        levels, splitter = [level_of(constraint) for constraint in self.constraints], Splitter()
-        every = [reading_of(constraint.event).rows(splitter) for constraint in self.constraints]
-        self._structure = [options.cuts, *(rows.structure for rows in every)]
-        hints = self._recall([*snapshot(parameters), join([*map(np.ravel, levels)])])
+        every = self._requirements = task.requirements
+        self._structure = [options.cuts, *((type(own.level), own.rows.structure) for own in every)]
+        levels = [np.ravel(own.level) for own in every if not isinstance(own.level, Decided)]
+        hints = self._recall([*snapshot(parameters), join(levels)])
         self.pool, accuracy = Pool(), options.accuracy(generator(options.rng))
         self.sets: list[ChanceSet] = []
-        for index, (rows, level) in enumerate(zip(every, levels, strict=True)):
+        for index, requirement in enumerate(every):
             earlier = hints.memories[index] if hints else None
             context = Context(self.pool, accuracy, whole, options.assume_convex, earlier)
-            self.sets.append(SETS[type(rows)](rows, level, context))
+            self.sets.append(set_for(requirement, context))
         self.integrated = any(each.integrated for each in self.sets)
         self.spreads = join([each.spreads for each in self.sets])
         self._links = Links(
@@ -133,7 +129,7 @@ class Instance:
         sizes = [np.zeros(e.unit.size) if at.sizes is None else at.sizes for e, at in pairs]
 
         def meets(slack: float) -> bool:
-            levels = all(Estimate(at.load).meets(each.level, slack) for each, at in pairs)
+            levels = all(each.meets(at, Estimate(at.load), slack) for each, at in pairs)
             return bool(solution.admissible and np.isfinite(value) and levels)
 
         return Iterate(
@@ -143,17 +139,17 @@ class Instance:
         )
 
     def steps(self, iterate: Iterate) -> tuple[Step, ...]:
-        pairs = zip(self.constraints, iterate.evaluations, strict=True)
-        return tuple(each.report(constraint.id, at) for constraint, (each, at) in pairs)
+        pairs = zip(self._requirements, iterate.evaluations, strict=True)
+        return tuple(each.report(own.source, at) for own, (each, at) in pairs)
 
     def estimates(self, iterate: Iterate) -> list[Estimate]:
         evaluate = self._evaluator_at(iterate.point)
         return [each.estimate(evaluate) for each in self.sets]
 
-    def duals(self, iterate: Iterate, solution: Solution | None) -> dict[int, Any]:
-        """The duals of all the user's constraints at an iterate, by id."""
+    def duals(self, iterate: Iterate, solution: Solution | None) -> tuple[dict[int, Any], list]:
+        """At an iterate, the duals of the certain constraints by id, and those of the levels."""
         if solution is None or solution.duals is None or self.master.has_integers:
-            return {}
+            return {}, []
         assert solution.link_multipliers is not None
         _cvxpy.assign(self._variables, iterate.point)
         _, duals = self.master.unpack(solution, duals=True)
@@ -162,9 +158,8 @@ class Instance:
             np.split(solution.link_multipliers, ends),
             np.maximum(solution.duals[1], 0),
         )
-        for constraint, each, own in zip(self.constraints, self.sets, of_links, strict=False):
-            duals[constraint.id] = plain(np.maximum(each.level_multiplier(own, of_cuts), 0.0))
-        return duals
+        pairs = zip(self.sets, of_links, strict=False)
+        return duals, [np.maximum(each.level_multiplier(own, of_cuts), 0.0) for each, own in pairs]
 
     def relaxation(self) -> Relaxation:
         return Relaxation(self._objective, self._certain, self._links, self.pool)

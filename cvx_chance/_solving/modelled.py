@@ -31,9 +31,11 @@ def modelled(search: Search) -> Subproblem | None:
     if len(counts) < len(instance.sets) or not any(counts) or search.limit():
         return None
     steps: _Steps
-    if instance.master.choose_stepper():
+    priced = any(each.priced for each in instance.sets)
+    one_budget_each = not priced and max(map(len, counts)) == 1
+    if instance.master.choose_stepper(priced):
         steps = _Cones(search)
-    elif instance.master.is_linear and not instance.needed_cuts and max(map(len, counts)) == 1:
+    elif instance.master.is_linear and not instance.needed_cuts and one_budget_each:
         steps = _Centres(search)
     else:
         return None

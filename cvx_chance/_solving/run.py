@@ -13,8 +13,9 @@ from .._laws.base import OutOfTimeError
 from .._laws.joint import Estimate
 from .._master.program import Effort, Solution
 from .._master.relaxation import Relaxation
-from .._model.probability import Probability, contents, reading_of
+from .._model.task import Task
 from .._result import Result
+from .._types import Numbers
 from . import stops, verdicts
 from .feasible import offer_safe_point
 from .instance import Instance, Memory
@@ -42,14 +43,16 @@ class Outcome:
     result: Result
     point: dict[int, Any] = field(default_factory=dict)
     duals: dict[int, Any] = field(default_factory=dict)
-    estimates: list[tuple[Probability, Estimate]] = field(default_factory=list)
+    #: For each requirement: its probability at the point, and its level's dual, if there are any.
+    estimates: list[Estimate] = field(default_factory=list)
+    level_duals: list[Numbers] = field(default_factory=list)
     relaxation: Relaxation | None = None
 
 
-def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
+def run(task: Task, options: Options, memory: Memory) -> Outcome:
     began, placement = time.perf_counter(), placement_for(options)
-    with _cvxpy.values_kept(contents(problem)[0]):
-        instance = Instance(problem, options, memory, placement.whole)
+    with _cvxpy.values_kept(task.variables):
+        instance = Instance(task, options, memory, placement.whole)
         search = Search(instance, options, began)
         kind = IntegerSearch if instance.master.has_integers else Continuous
         method, stop = kind(search, placement(search)), None
@@ -68,10 +71,6 @@ def run(problem: cp.Problem, options: Options, memory: Memory) -> Outcome:
             method.finish()
         instance.remember(search.margins.depth)
         return _outcome(search, stop, began)
-
-
-def probabilities(estimates: list[tuple[Probability, Estimate]]) -> tuple[tuple[str, float], ...]:
-    return tuple((reading_of(event).title, estimate.chance) for event, estimate in estimates)
 
 
 def _grace(search: Search) -> float:
@@ -117,12 +116,12 @@ def _bound_by_floors(search: Search, effort: Effort) -> None:
 def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
     instance, bounds, incumbent = search.instance, search.bounds, search.bounds.incumbent
     (lower, upper), gap = search.interval(), np.inf if bounds.crossed else bounds.gap
-    value, point, duals, estimates = None, {}, {}, []
+    duals: tuple[dict[int, Any], list[Numbers]]
+    value, point, duals, estimates = None, {}, ({}, []), []
     if incumbent is not None:
         value, point = instance.sign * (incumbent.value + incumbent.excess), incumbent.point
         duals = instance.duals(incumbent, search.with_multipliers)
-        events = [constraint.event for constraint in instance.constraints]
-        estimates = list(zip(events, search.estimates, strict=True))
+        estimates = search.estimates
     elif stop.status in _VERDICTS:
         value = instance.sign * _VERDICTS[stop.status]
         if stop.status in (cp.INFEASIBLE, cp.UNBOUNDED):
@@ -135,4 +134,4 @@ def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
         seconds=time.perf_counter() - began,
         integration_gap=float(bounds.integration_gap),
     )
-    return Outcome(result, point, duals, estimates, instance.relaxation())
+    return Outcome(result, point, duals[0], estimates, duals[1], instance.relaxation())

@@ -41,10 +41,8 @@ def confirmed(search: Search, stop: Stop) -> Stop | None:
     if incumbent is None:
         return stop
     search.estimates = instance.estimates(incumbent)
-    pairs = [
-        (each.level, found) for each, found in zip(instance.sets, search.estimates, strict=True)
-    ]
-    if not all(found.meets(level, RISK_SLACK) for level, found in pairs):
+    pairs = list(zip(incumbent.evaluations, search.estimates, strict=True))
+    if not all(each.meets(at, found, RISK_SLACK) for (each, at), found in pairs):
         if stop.status == cp.OPTIMAL and instance.integrated and _restart(search, incumbent):
             return None
         search.bounds.forget_points()
@@ -52,8 +50,8 @@ def confirmed(search: Search, stop: Stop) -> Stop | None:
     if stop is stops.STALLED and not instance.master.gives_bound:
         stop = stops.without_bound(instance.master.solver_name)
     errors = [
-        min(found.relative_error, found.error / min(level, 1 - level))
-        for level, found in pairs
+        min(found.relative_error, found.error / min(each.level, 1 - each.level))
+        for (each, _), found in pairs
         if found.error
     ]
     return stops.with_point(stop, search.bounds.crossed, errors, search.options.risk_tol)

@@ -315,13 +315,13 @@ def test_poisson_counts_beside_a_logarithm_are_refused_with_the_reason():
 
 @pytest.mark.parametrize("seed", [*range(140), 1374, 1389, 2326, 3909, 26441])
 def test_a_generated_model_in_disguise(seed):
-    judged = verdicts.judge(seed)
+    judged = verdicts.judge(seed, None if seed < 140 else "plain")
     assert judged.outcome == verdicts.RIGHT, judged
 
 
 @pytest.mark.parametrize("seed", [1783, 4009])
 def test_round_off_that_reads_as_a_big_m_does_not_cut_off_the_optimum(seed):
-    judged = verdicts.judge(seed)
+    judged = verdicts.judge(seed, "plain")
     assert judged.outcome != verdicts.WRONG, judged
 
 

@@ -26,7 +26,7 @@ def test_bad_levels(level, words):
             cc.solve(refinery(cp.Parameter(value=level)).problem)
 
 
-@pytest.mark.parametrize("level", ["0.9", [0.9, 0.9], True, None, cp.Variable(), cp.Parameter(2)])
+@pytest.mark.parametrize("level", ["0.9", [0.9, 0.9], True, None, np.ones(2) / 2, cp.Parameter(2)])
 def test_levels_of_the_wrong_type(level):
     with pytest.raises(TypeError, match="level"):
         refinery(level)
@@ -43,28 +43,21 @@ def test_a_low_level_warns_at_the_users_line():
     assert caught[0].filename == __file__
 
 
-def test_an_upper_limit_shows_the_form_to_write():
-    with pytest.raises(cc.UnsupportedEventError, match=r">= 0\.95"):
-        _ = cc.prob(cp.Variable() <= normal()) <= 0.05
-
-
 @pytest.mark.parametrize(
     ("rows", "error", "words"),
     [
         (lambda x: [x == normal(2)], cc.UnsupportedEventError, "equality"),
         (lambda x: [], TypeError, "at least one"),
         (lambda x: [x], TypeError, "inequalities"),
-        (lambda x: [[x >= normal(2)]], TypeError, r"\*rows"),
+        (lambda x: [[x >= normal(2), "x >= 0"]], TypeError, "not str"),
         (lambda x: [x >= normal(3)], ValueError, r"shape \(3,\)"),
         (lambda x: [x**2 >= normal(2)], cc.NotConvexError, "not convex"),
-        (lambda x: [x >= cp.exp(normal(2))], cc.UnsupportedEventError, "exp.*not affine"),
         (lambda x: [x >= 1 / normal(2)], cc.UnsupportedEventError, "not affine"),
         (lambda x: [x >= cp.cumprod(normal(2))], cc.UnsupportedEventError, "not affine"),
         (lambda x: [x >= normal() * normal(2)], cc.UnsupportedEventError, "not affine"),
-        (lambda x: [cp.abs(x + normal(2)) <= 3], cc.UnsupportedEventError, "several inequalities"),
         (lambda x: [normal(2, 2) @ x >= 1], cc.UnsupportedEventError, "single row.*Bonferroni"),
         (lambda x: [normal(2) @ x >= 1, x >= normal(2)], cc.UnsupportedEventError, "single row"),
-        (lambda x: [normal(2) @ x**2 <= 1], cc.UnsupportedEventError, "x affine"),
+        (lambda x: [normal(2) @ x**2 <= 1], cc.NotConvexError, "DCP"),
         (lambda x: [cp.kron(normal(1, 1), x[:, None]) >= 1], cc.UnsupportedEventError, "kron"),
         (lambda x: [cc.Random(stats.expon([0, 0])) @ x >= 1], cc.UnsupportedEventError, "normal"),
         (
@@ -94,9 +87,9 @@ def test_bad_events_leave_everything_as_it_was(rows, error, words):
     [
         (lambda x, p: cp.Problem(cp.Minimize(x), [x >= normal()]), "outside prob"),
         (lambda x, p: cp.Problem(cp.Minimize(x + normal()), [p >= 0.9]), "outside prob"),
-        (lambda x, p: cp.Problem(cp.Minimize(p)), "only in"),
+        (lambda x, p: cp.Problem(cp.Minimize(2 * p)), "only in"),
         (lambda x, p: cp.Problem(cp.Maximize(p - x)), "only in"),
-        (lambda x, p: cp.Problem(cp.Minimize(x), [1 - p <= 0.05]), "only in"),
+        (lambda x, p: cp.Problem(cp.Minimize(x), [p + p >= 1]), "only in"),
     ],
 )
 def test_misplaced_randoms_and_probabilities(make, words):

@@ -63,17 +63,18 @@ class Choice:
         names = self._defaults(program.relaxed(), _CONTINUOUS)
         return [self._adapter(name, program, {}) for name in names]
 
-    def for_steps(self, program: Program, first: Solver, rows: int) -> Solver:
+    def for_steps(self, program: Program, first: Solver, rows: int, priced: bool) -> Solver:
         """The first solver, unless that is our own choice of the simplex method, and slow.
 
         Sparse columns that are no network fill in its bases, and each round then costs many
-        pivots. Many long columns would slow an interior-point method more.
+        pivots. Many long columns would slow an interior-point method more. Where risk is
+        ``priced``, the optimum is flat, and a vertex places it poorly.
         """
-        if self.solver or self.options or first.interior or rows < _MANY_ROWS:
+        if self.solver or self.options or first.interior:
             return first
         columns, entries = np.count_nonzero(~program.pooled), program.A.nnz - rows
         fills = 4 * columns < entries < 50 * columns and columns < 10 * rows
-        return self.for_models() if fills else first
+        return self.for_models() if priced or (fills and rows >= _MANY_ROWS) else first
 
     def for_models(self) -> Solver:
         """The solver of the curved programs that place cuts."""

@@ -1,0 +1,77 @@
+"""The mean of a random expression, as an ordinary one."""
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._errors import UnsupportedEventError
+from .._model.batch import Batch
+from .._model.finite import MOST_COMBINATIONS, enumerated, tables_of
+from .._model.graph import Fold, leaves, of_kind, rebuilt, substitute
+from .._model.random import Random
+from .._model.split import Splitter
+from .._model.text import brief
+
+
+def at_means(expressions: list[cp.Expression]) -> list[cp.Expression]:
+    means = [(random, random.expected_value) for random in of_kind(Random, leaves(expressions))]
+    for random, mean in means:
+        if not np.isfinite(mean).all():
+            raise UnsupportedEventError(
+                f"The distribution of {random.name()} has no mean. Use its median instead, with "
+                "quantile or each_row."
+            )
+    return substitute(expressions, means)
+
+
+def expected(expression: cp.Expression) -> cp.Expression:
+    splitter = Splitter()
+
+    def operands(node: cp.Expression) -> list[cp.Expression]:
+        """Those of an atom that the mean passes through."""
+        if not splitter.dependence(node).bent:
+            return []
+        random = [at for at, own in enumerate(node.args) if splitter.dependence(own).random]
+        if not _cvxpy.is_linear(node):
+            ids = [r.id for at in random for r in of_kind(Random, leaves([node.args[at]]))]
+            if len(set(ids)) < len(ids) or not all(_cvxpy.is_linear_in(node, at) for at in random):
+                return []
+        return node.args
+
+    def visit(node: cp.Expression, means: list[cp.Expression]) -> cp.Expression:
+        if means or not splitter.dependence(node).random:
+            return rebuilt(node, means)
+        return _averaged(node, splitter) if splitter.dependence(node).bent else at_means([node])[0]
+
+    return Fold(visit, operands)(expression)
+
+
+def _averaged(node: cp.Expression, splitter: Splitter) -> cp.Expression:
+    randoms = of_kind(Random, leaves([node]))
+    tables = tables_of(randoms[0]) if len(randoms) == 1 else None
+    if tables and len(tables) == node.size > 1 and _is_entry_by_entry(node, splitter):
+        # Each entry needs only its own draw's values, not every combination.
+        longest = max(masses.size for _, masses in tables)
+        values = [np.pad(own[:, 0], (0, longest - len(own)), "edge") for own, _ in tables]
+        weights = np.array([np.pad(own, (0, longest - own.size)) for _, own in tables])
+        every = Batch({randoms[0]: np.array(values).T}, at_point=False)(node)
+        return cp.reshape(cp.sum(cp.multiply(weights, every), axis=1), node.shape, order="F")
+    if (scenarios := enumerated(randoms)) is None:
+        raise UnsupportedEventError(
+            f"The mean of {brief(node)} has no exact form: it is not affine in its draws, and they "
+            f"are neither samples nor finite with at most {MOST_COMBINATIONS:,} combinations. Draw "
+            "samples, as in Random.from_samples(random.sample(count)), and use those."
+        )
+    every = Batch(scenarios.draws, at_point=False)(node)
+    return cp.reshape(every @ scenarios.weights, node.shape, order="F")
+
+
+def _is_entry_by_entry(root: cp.Expression, splitter: Splitter) -> bool:
+    def visit(node: cp.Expression, inner: list[bool]) -> bool:
+        if not splitter.dependence(node).random:
+            return True
+        own = not inner or _cvxpy.is_sum(node) or _cvxpy.is_elementwise(node)
+        own = own or isinstance(node, cp.multiply) or _cvxpy.is_quotient(node)
+        return own and all(inner) and node.shape == root.shape
+
+    return Fold(visit, splitter.operands)(root)

@@ -1,0 +1,162 @@
+"""A problem as it was written, sorted into ordinary constraints and demands on events."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._errors import warn
+from .._laws.joint import Estimate
+from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
+from .._model.random import Random, name_of
+from .._model.task import Task
+from .._model.text import brief
+from .._model.values import check_values
+from .._rewriting.demand import Demand, Kind
+from .._rewriting.memo import Memo
+from .._rewriting.rewritten import Goal, Rewritten
+from .._solving.instance import Memory
+from .._solving.options import Options
+from .._solving.run import Outcome
+from .levels import is_decision
+from .opaque import Opaque, event_of
+from .probability import (
+    ChanceConstraint,
+    Complement,
+    Probability,
+    levels_of,
+    speaks_of_risk,
+    wanted,
+)
+from .stand_ins import StandIn, with_stand_ins
+from .statistics import Quantile
+
+_MOST_SHOWN = 3
+
+
+def as_chance(constraint: cp.Constraint) -> cp.Constraint:
+    """With an expression on the left, ``level <= prob(...)`` is CVXPY's own inequality."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        low, high = constraint.args
+        for event, limit in ((high, low), (low, high)):
+            if isinstance(event, Probability | Complement) and not _holds([limit], Opaque):
+                own = event >= limit if event is high else event <= limit
+                return type(own)(own.event, own.level, constraint.id, own.at_most)
+    return constraint
+
+
+def contents(parts: list[Any]) -> tuple[list[cp.Variable], list[cp.Parameter]]:
+    """The variables and ordinary Parameters, with those of events and levels."""
+    found, levels = [], [own.level for own in parts if isinstance(own, ChanceConstraint)]
+    for leaf in leaves([*parts, *levels]):
+        found += [*leaf.variables(), *leaf.parameters()] if isinstance(leaf, Opaque) else [leaf]
+    parameters = [p for p in of_kind(cp.Parameter, found) if not isinstance(p, Random)]
+    return of_kind(cp.Variable, found), parameters
+
+
+class Written:
+    def __init__(self, objective: Any, constraints: list[cp.Constraint], memo: Memo, gather: bool):
+        memo.turn()
+        every = list({own.id: as_chance(own) for own in constraints}.values())
+        self.variables, parameters = contents([objective, *every])
+        self._chances = [own for own in every if isinstance(own, ChanceConstraint)]
+        own, goal = objective.expr, None
+        #: The event of an objective that is a probability, and whether its opposite is sought.
+        self._shown: list[tuple[Probability, bool]] = []
+        if isinstance(own, Probability | Complement):
+            minimised = isinstance(objective, cp.Minimize)
+            goal, objective = Goal(event_of(own, minimised), minimised), cp.Minimize(0)
+            is_complement = isinstance(own, Complement)
+            self._shown = [(own.event if is_complement else own, minimised != is_complement)]
+        parts = [objective, *(own for own in every if not isinstance(own, ChanceConstraint))]
+        self._stand_ins: list[list[StandIn]] = [[] for _ in parts]
+        for index, part in enumerate(parts) if _holds(parts, Opaque | Random) else ():
+            if _holds([part], Opaque | Random):
+                parts[index], self._stand_ins[index] = memo.get(
+                    [part], partial(with_stand_ins, part)
+                )
+        check_values(parameters)
+        stand_ins = [own for some in self._stand_ins for own in some]
+        demands = [_demand(own, memo) for own in self._chances] + [s.demand() for s in stand_ins]
+        variables = self.variables + [own.variable for own in stand_ins]
+        task = Task(parts[0], parts[1:], [], variables, parameters)
+        self._rewritten = Rewritten(task, demands, goal, memo, gather)
+
+    def solve(self, options: Options, memory: Memory) -> Outcome:
+        outcome = self._rewritten.solve(options, memory)
+        if not outcome.point:
+            return outcome
+        estimates = self._rewritten.estimates(outcome)
+        shown = [_line(event, outcome.estimates[-1], turned) for event, turned in self._shown]
+        for own in self._chances:
+            shown.append(
+                _line(own.event, estimates[own.id], own.at_most, getattr(own, "label", None))
+            )
+        result = replace(outcome.result, probabilities=tuple(shown))
+        return self._at_true_value(replace(outcome, result=result), estimates)
+
+    def warn_about_levels(self) -> None:
+        for own in self._chances:
+            plain = not (speaks_of_risk(own) or is_decision(own.level))
+            if plain and (level := levels_of(own).min()) < 0.5:
+                warn(
+                    f"The level {level:g} is the chance of success, not of failure. To fail at "
+                    f"most {level:g} of the time, write 1 - prob(...) <= {level:g}."
+                )
+        self._rewritten.warn_about_levels()
+
+    def remember(self, outcome: Outcome) -> None:
+        self._rewritten.remember(outcome)
+
+    def _at_true_value(self, outcome: Outcome, estimates: dict[int, Estimate]) -> Outcome:
+        """A stand-in in the objective may be worse than what it stands for, by up to the gap."""
+        task, result, point = self._rewritten.task, outcome.result, dict(outcome.point)
+        exact = [s for s in self._stand_ins[0] if not np.any(estimates[s.variable.id].error)]
+        if not exact:
+            return outcome
+        with _cvxpy.values_kept(task.variables):
+            _cvxpy.assign(task.variables, point)
+            for own in exact:
+                load = estimates[own.variable.id].load
+                point[own.variable.id] = own.node.value if isinstance(own.node, Quantile) else -load
+            _cvxpy.assign(task.variables, point)
+            value = float(Evaluator()(task.objective.expr).item())
+        if not result.lower_bound <= value <= result.upper_bound:
+            return outcome
+        end = "upper_bound" if isinstance(task.objective, cp.Minimize) else "lower_bound"
+        return replace(outcome, result=replace(result, value=value, **{end: value}))  # type: ignore[arg-type]
+
+
+def _holds(parts: list[Any], kind: Any) -> bool:
+    return any(isinstance(leaf, kind) for leaf in leaves(parts))
+
+
+def _demand(constraint: ChanceConstraint, memo: Memo) -> Demand:
+    event, level = wanted(constraint), constraint.level
+    if not is_decision(level):
+        return Demand(constraint.id, event, Kind.LEVEL, levels_of(constraint))
+    risk = memo.get(
+        [level, event],
+        lambda: flat(broadcast(level if constraint.at_most else 1 - level, event.shape)),
+    )
+    return Demand(constraint.id, event, Kind.RISK, risk)
+
+
+def _line(
+    event: Probability, estimate: Estimate, turned: bool, label: str | None = None
+) -> tuple[str, float]:
+    """An event's name and probability, or the worst of many, given its own or the opposite's."""
+    names = [name_of(random) for random in event.randoms]
+    if label:
+        name = label
+    elif names and all(names):
+        name = ", ".join(dict.fromkeys(map(str, names)))
+    else:
+        rows = event.inequalities
+        name = ", ".join([*map(brief, rows[:_MOST_SHOWN])] + ["..."] * (len(rows) > _MOST_SHOWN))
+    if event.size > 1:
+        name += f"; the {'greatest' if turned else 'least'} of {event.size:,}"
+    return name, float(np.max(estimate.risk) if turned else np.min(estimate.chance))

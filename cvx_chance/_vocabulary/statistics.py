@@ -1,0 +1,94 @@
+"""The quantile and the mean of a random expression."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._errors import UnsupportedEventError
+from .._model.graph import leaves
+from .._model.text import brief
+from .._rewriting.event import Event
+from .._rewriting.expected import expected
+from .._rewriting.quantiles import quantile_at
+from .levels import checked_limit, is_decision, numbers_in
+from .opaque import Opaque, event_of
+
+
+def quantile(expression: Any, level: Any) -> "Quantile":
+    """The least t at which ``P(expression <= t)`` reaches the level: the value at risk.
+
+    Minimise it or bound it from above if the expression is convex in the variables, and maximise
+    it or bound it from below if it is concave.
+
+    Parameters
+    ----------
+    expression : cp.Expression
+        A scalar with `Random` objects in it.
+    level : float or cp.Parameter
+    """
+    expression = _checked(expression, "quantile")
+    if expression.size != 1:
+        raise ValueError(
+            f"quantile takes a scalar, not shape {expression.shape}. Take that of each entry, or "
+            "limit them all with prob(expression <= limit, joint=False) >= level."
+        )
+    return Quantile(expression, level)
+
+
+def expectation(expression: Any) -> cp.Expression:
+    """The mean of a random expression, as an ordinary CVXPY expression of the same shape.
+
+    It is exact. The expression must be affine in its draws, or they must be samples or finite.
+    """
+    return expected(_checked(expression, "expectation"))
+
+
+def _checked(expression: Any, name: str) -> cp.Expression:
+    if not isinstance(expression, cp.Expression):
+        raise TypeError(
+            f"{name} takes a CVXPY expression with a Random in it, not {type(expression).__name__}."
+            " Wrap a distribution in Random, or data in Random.from_samples."
+        )
+    if any(isinstance(leaf, Opaque) for leaf in leaves([expression])):
+        raise UnsupportedEventError(
+            f"prob(...) and quantile(...) are not random; keep them outside {name}(...)."
+        )
+    return expression
+
+
+class Quantile(Opaque):
+    """The expression that `quantile` returns."""
+
+    def __init__(self, expression: cp.Expression, level: Any):
+        self.expression = expression
+        super().__init__()
+        if is_decision(level):
+            raise UnsupportedEventError(
+                "The level of a quantile must be a number or a cp.Parameter. For a level that is a "
+                "decision, write prob(expression <= limit) >= level."
+            )
+        self.level = checked_limit(level, event_of(self), "level")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def value(self) -> float | None:
+        """At the variables' current values; None while one has no value."""
+        return quantile_at(self.expression, level_of(self)) if event_of(self).has_point() else None
+
+    def parameters(self) -> list[cp.Parameter]:
+        level = self.level.parameters() if isinstance(self.level, cp.Expression) else []
+        return super().parameters() + level
+
+    def __repr__(self) -> str:
+        return f"quantile({brief(self.expression)}, {self.level})"
+
+    def _new_event(self, opposite: bool) -> Event:
+        return Event.of([self.expression <= np.zeros(())])
+
+
+def level_of(own: Quantile) -> float:
+    return numbers_in(own.level, event_of(own), "level")
