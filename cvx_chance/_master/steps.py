@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from .._cuts.base import Bends
-from .._types import Floats, Mask
+from .._types import Floats, Ints, Mask
 from . import checks
 from .entries import Entries
+from .extended import Extension
 from .program import Effort, Program, Reply, Solution
 from .routes import SHARE_OF_GAP, Route
 from .sharing import with_shared_sums
@@ -39,8 +39,8 @@ def step(route: Route, program: Program, bends: Sequence[Bends], effort: Effort)
     model, own = _at_centres(scaled, curves), np.arange(rows)
     if route.solver.interior:
         shared = with_shared_sums(scaled)
-        model, own = _with_cones(shared, curves), own + shared.b.size - rows
-        own[own >= _first_added_row(shared)] += model.b.size - shared.b.size
+        model, places = _with_cones(shared, curves)
+        own = places[own + shared.b.size - rows]
     reply = route.solver.solve(model, route.scaling.effort(effort), keep=True)
     found = Solution(reply.status, iterations=reply.iterations, solver=route.solver.name)
     if reply.x is None or reply.duals is None or not abs(reply.x).max() < checks.DIVERGED:
@@ -88,10 +88,6 @@ def _with_cuts(program: Program, kept: Mask) -> Program:
     )
 
 
-def _first_added_row(program: Program) -> int:
-    return program.cones.linear + sum(program.cones.second_order)
-
-
 def _at_centres(program: Program, curves: Bends) -> Program:
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[curves.columns] = upper[curves.columns] = curves.centre
@@ -99,43 +95,28 @@ def _at_centres(program: Program, curves: Bends) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def _with_cones(program: Program, curves: Bends) -> Program:
+def _with_cones(program: Program, curves: Bends) -> tuple[Program, Ints]:
     """``share >= height + slope * f``, where f is the move towards risk, squared again and again.
 
     Each squaring is ``f' >= f + k f^2``, which stays well scaled however straight the curve is.
+    Also returns where the program's rows then stand.
     """
-    count, size = curves.columns.size, program.c.size
-    more = _SQUARINGS * count
-    # The move itself is `(centre - u) / length`, and each squaring of it has a column.
-    columns = np.vstack([curves.columns, size + np.arange(more).reshape(-1, count)])
-    factors, constants = np.ones(columns.shape), np.zeros(columns.shape)
-    factors[0], constants[0] = -1 / curves.length, curves.centre / curves.length
+    more, count = Extension(program), curves.columns.size
     # The k grow by the factor that gives the third derivative.
     mean = (3 / np.clip(curves.third, *_THIRDS) - 1) / 2
     weights = (mean + np.sqrt(mean**2 - 1)) ** np.arange(_SQUARINGS)[:, None]
-    root = np.sqrt(curves.rate * curves.length / 2 * weights / weights.sum(axis=0))
-    first = 3 * np.arange(more).reshape(-1, count)
-    entries = -np.array([factors[1:], -factors[:-1], root * factors[:-1]])
-    where = np.ravel([first, first, first + 2]), np.ravel([columns[1:], columns[:-1], columns[:-1]])
-    rows = sparse.csr_array((entries.ravel(), where), shape=(3 * more, size + more))
-    limits = np.dstack([-constants[:-1], np.ones(root.shape), root * constants[:-1]])
-    where = np.tile(np.arange(count), 2), np.append(curves.shares, columns[-1])
-    entries = np.append(np.ones(count), -curves.slope * curves.length)
-    cuts = sparse.csr_array((entries, where), shape=(count, size + more))
-
-    wide, cones, at = program.widened(more), program.cones, _first_added_row(program)
-    b = np.concatenate([wide.b[:at], limits.ravel(), wide.b[at:]])
-    return replace(
-        wide,
-        A=sparse.vstack([wide.A[:at], rows, wide.A[at:]], format="csr"),
-        b=b,
-        margin=np.zeros(b.size),
-        cones=replace(
-            cones,
-            second_order=[*cones.second_order, *[3] * more],
-            rotated=np.append(cones.rotated, np.ones(more, dtype=bool)),
-        ),
-        cuts=sparse.vstack([wide.cuts, cuts], format="csr"),
-        at_least=np.append(wide.at_least, curves.height),
-        touches=np.full(wide.at_least.size + count, np.nan),
+    roots = np.sqrt(curves.rate * curves.length / 2 * weights / weights.sum(axis=0))
+    # The move itself is `(centre - u) / length`, and each squaring of it has a column.
+    columns = np.append(curves.columns, more.columns(_SQUARINGS * count))
+    factors, constants = np.ones(columns.size), np.zeros(columns.size)
+    factors[:count], constants[:count] = -1 / curves.length, curves.centre / curves.length
+    old, new, roots = slice(-count), slice(count, None), roots.ravel()
+    more.triples(
+        "rotated",
+        (more.matrix((columns[new], 1.0), (columns[old], -factors[old])), -constants[old]),
+        (more.matrix((columns[new], 0.0)), 1.0),
+        (more.matrix((columns[old], roots * factors[old])), roots * constants[old]),
     )
+    above = more.matrix((curves.shares, 1.0), (columns[-count:], -curves.slope * curves.length))
+    more.not_negative(above, -curves.height)
+    return more.program(), more.places

@@ -8,6 +8,7 @@ from scipy import stats
 
 from .._arrays import rows_of, smallest
 from .._doubles import SUM_ROUNDING
+from .._laws.base import ATOM_ROUNDING
 from .._laws.samples import Samples
 from .._laws.sources import Independent
 from .._model.batch import Batch
@@ -36,7 +37,7 @@ def steps(rows: Sequence[cp.Constraint]) -> list[Floats]:
     terms, spreads = _typical(abs(low) + abs(high)), np.ptp(low - high, axis=1)
     sizes = np.minimum(_typical(abs(low - high - fixed)), _MOST_SPREADS * spreads)
     sizes = np.where(spreads > SUM_ROUNDING * terms, sizes, np.where(terms > 0, terms, 1.0))
-    found = _STEP * sizes + SUM_ROUNDING * terms
+    found = _STEP * sizes + 2 * ATOM_ROUNDING * terms
     if any(map(_is_whole, variables)):
         found = np.maximum(found, _WHOLE_STEP * _least_whole_coefficients(rows, draws, variables))
     found *= repeats | any(map(_has_atoms, draws))

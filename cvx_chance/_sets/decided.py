@@ -21,7 +21,6 @@ from .sides import CUTTERS, SidesSet
 #: Under an allowance of load, no one row is taken to be less likely than this.
 LEAST_LEVEL = TINY
 _TYPICAL_LOAD = 0.25
-_SHARE_OF_SLACK = 0.01  # a load may be in the objective, where the whole slack would fill the gap
 
 
 class DecidedSet(SidesSet):
@@ -75,7 +74,6 @@ class DecidedSet(SidesSet):
 
     def meets(self, at: Evaluation, estimate: Estimate, slack: float) -> bool:
         load = estimate.load + estimate.error / np.maximum(estimate.chance, TINY)
-        slack *= _SHARE_OF_SLACK
         return bool(np.all(load <= at.allowance + slack * (abs(at.allowance) + slack * self._unit)))
 
     def used(self, at: Evaluation) -> float:

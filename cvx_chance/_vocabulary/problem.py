@@ -124,10 +124,12 @@ class Written:
                 point[own.variable.id] = own.node.value if isinstance(own.node, Quantile) else -load
             _cvxpy.assign(task.variables, point)
             value = float(Evaluator()(task.objective.expr).item())
-        if not result.lower_bound <= value <= result.upper_bound:
+        if not np.isfinite(value):
             return outcome
-        end = "upper_bound" if isinstance(task.objective, cp.Minimize) else "lower_bound"
-        return replace(outcome, result=replace(result, value=value, **{end: value}))  # type: ignore[arg-type]
+        lower, upper = min(result.lower_bound, value), max(result.upper_bound, value)
+        lower, upper = (lower, value) if isinstance(task.objective, cp.Minimize) else (value, upper)
+        result = replace(result, value=value, lower_bound=lower, upper_bound=upper)
+        return replace(outcome, result=result)
 
 
 def _holds(parts: list[Any], kind: Any) -> bool:

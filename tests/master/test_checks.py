@@ -303,13 +303,6 @@ def test_an_infimum_that_is_not_attained_is_approached():
     assert_solves_to(cp.Problem(cp.Minimize(COST @ x + cp.exp(-far)), [covers(x, MEAN, SD)]), BASE)
 
 
-def test_poisson_counts_beside_a_logarithm_are_refused_with_the_reason():
-    x = cp.Variable(2)
-    holds = cc.prob(x >= cc.Random(stats.poisson([4, 7]))) >= 0.9
-    with pytest.raises(cp.SolverError, match=r"discrete.*cp\.log.*piecewise linear"):
-        cc.solve(cp.Problem(cp.Minimize(COST @ x - cp.sum(cp.log(x))), [holds]))
-
-
 # Generated models
 
 

@@ -95,15 +95,11 @@ def test_a_limit_in_the_relaxation_still_gives_an_integer_point():
     assert law.cdf(np.round(n.value)).prod() == law.cdf(n.value).prod() >= 0.9
 
 
-def test_an_integer_cone_master_is_solved_or_names_a_solver():
+def test_an_integer_cone_master_is_solved_unless_a_named_solver_cannot():
     n = cp.Variable(2, integer=True)
     problem = cp.Problem(
         cp.Minimize(cp.sum_squares(n)), [cc.prob(n >= cc.Random(stats.poisson([2, 2]))) >= 0.85]
     )
     with pytest.raises(cp.SolverError, match="CLARABEL"):
         cc.solve(problem, solver="CLARABEL")
-    if {"SCIP", "GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT"} & {*cp.installed_solvers()}:
-        assert_certified(cc.solve(problem), 32.0)
-    else:
-        with pytest.raises(cp.SolverError, match="pip install pyscipopt"):
-            cc.solve(problem)
+    assert_certified(cc.solve(problem), 32.0)

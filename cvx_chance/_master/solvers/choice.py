@@ -13,6 +13,7 @@ from .adapters import ADAPTERS
 from .base import Solver
 from .conic import Conic
 from .highs import Highs
+from .outer import OuterApproximation
 
 #: The adapters that hold a linear program themselves, rather than going through CVXPY.
 _DIRECT = {cp.HIGHS: Highs}
@@ -83,29 +84,23 @@ class Choice:
     def _defaults(self, program: Program, names: tuple[str, ...]) -> list[str]:
         installed = [name for name in names if name in _cvxpy.installed_solvers()]
         able = [name for name in installed if self._adapter(name, program, {}).takes(program)]
-        return [*_DIRECT] * program.is_linear + able
+        if program.is_linear:
+            return [*_DIRECT, *able]
+        return able + [cp.HIGHS] * bool(program.integer.any())
 
     def _adapter(self, solver: Any, program: Program, options: dict[str, Any]) -> Solver:
         if program.is_linear and solver in _DIRECT:
             return _DIRECT[solver](options, self.verbose, self.warm_start)
+        if solver == cp.HIGHS and program.integer.any():
+            return OuterApproximation(options, self.verbose)
         return ADAPTERS.get(solver, Conic)(solver, options, self.verbose)
 
 
 def _refusal(program: Program, solver: Solver | None, defaults: list[str]) -> str:
     who = "no installed solver can" if solver is None else f"{solver.name} cannot"
-    if defaults:
-        cure = f"Leave out solver=, and {defaults[0]} will take it."
-    elif program.cones.exponential or program.cones.power or program.cones.semidefinite:
-        cure = (
-            "It also has an exponential, power or semidefinite cone, from an atom such as cp.log, "
-            "which neither HiGHS nor SCIP takes with integers. Write that part piecewise linear, "
-            "or use continuous variables and distributions."
-        )
-    else:
-        cure = (
-            "It also has a quadratic or conic part, which HiGHS cannot take with integers: "
-            "install SCIP (pip install pyscipopt)."
-        )
+    cure = (
+        f"Leave out solver=, and {defaults[0]} will take it." if defaults else "Install Clarabel."
+    )
     if not program.integer.any():
         return f"The problem has a quadratic or conic part, and {who} solve it. {cure}"
     return (
