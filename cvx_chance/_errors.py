@@ -17,6 +17,10 @@ class UnsupportedEventError(ChanceError):
     """An event for which the library has no exact method."""
 
 
+class TooLargeError(UnsupportedEventError):
+    """An event that is past one of the stated limits on size."""
+
+
 class ChanceWarning(UserWarning):
     """The solve went ahead, but its answer needs a second look."""
 

@@ -36,7 +36,8 @@ class Round:
     """
 
     number: int
-    #: "continuous"; or, with integers, "relaxed", "integer" or "fixed".
+    #: "continuous"; with integers, "relaxed", "integer" or "fixed"; and in a search over a
+    #: problem that is not convex, "relaxed", "local", "plan" or "bound".
     stage: str
     lower_bound: float
     upper_bound: float
@@ -101,6 +102,8 @@ class Result(Tabular):
         The solver of the masters.
     seconds : float
         The time that the solve took.
+    scenarios : int
+        If the event was sampled, how many draws the plan was optimised on; otherwise 0.
     """
 
     status: str
@@ -116,6 +119,7 @@ class Result(Tabular):
     _point: dict[int, Any] = field(default_factory=dict)
     integration_gap: float = 0.0
     _relaxation: Relaxation | None = field(default=None, compare=False)
+    scenarios: int = 0
 
     @property
     def rounds(self) -> int:
@@ -161,6 +165,7 @@ class Result(Tabular):
             ("gap", f"{gap:.1e}" + ("" if relative else " (absolute)")),
             *integrated,
             ("rounds", self.rounds),
+            *[("sampled", f"{self.scenarios:,} draws")] * bool(self.scenarios),
             *((f"P({name})", probability) for name, probability in self.probabilities),
         ]
         return [], rows + ([("message", self.message)] if self.message else [])

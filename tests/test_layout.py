@@ -13,7 +13,7 @@ MODULES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*
 #: Each part may import only those before it.
 LAYERS = [
     *("_types", "_doubles", "_errors", "_arrays", "_tables", "_data", "_laws", "_cuts", "_cvxpy"),
-    *("_model", "_sets", "_master", "_result", "_ticker", "_solving", "_rewriting"),
+    *("_model", "_sets", "_master", "_result", "_ticker", "_solving", "_search", "_rewriting"),
     *("_vocabulary", "_solve", "_analysis", "__init__"),
 ]
 every_module = pytest.mark.parametrize("path", MODULES, ids=lambda p: str(p.relative_to(PACKAGE)))

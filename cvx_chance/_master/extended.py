@@ -35,10 +35,13 @@ class Extension:
         where = np.tile(np.arange(count), len(terms)), np.concatenate([at for at, _ in terms])
         return sparse.csr_array((entries, where), shape=(count, self._wide.c.size))
 
+    def table(self, rows: Ints, columns: Ints, weights: Numbers, count: int) -> sparse.csr_array:
+        entries = np.broadcast_to(weights, columns.shape), (rows, columns)
+        return sparse.csr_array(entries, shape=(count, self._wide.c.size))
+
     def total(self, columns: Ints, weights: Numbers) -> sparse.csr_array:
         """One row."""
-        entries = np.broadcast_to(weights, columns.shape), (0 * columns, columns)
-        return sparse.csr_array(entries, shape=(1, self._wide.c.size))
+        return self.table(0 * columns, columns, weights, 1)
 
     def not_negative(self, matrix: sparse.csr_array, constant: Numbers = 0.0) -> None:
         self._rows["linear"].append((matrix, np.broadcast_to(constant, matrix.shape[0])))

@@ -18,9 +18,10 @@ from .assembly import assemble
 from .checks import FEASIBILITY
 from .integer import Integers
 from .lattice import link_lattice
-from .program import Effort, Links, Program, Solution
+from .program import Effort, Links, Program, Reply, Solution
 from .round_off import without_round_off
 from .routes import Route, Routes
+from .scaling import Scaling
 from .solvers.base import Solver
 from .solvers.choice import Choice
 
@@ -139,6 +140,25 @@ class Master:
         program, self.solver_name = self._current(None, None), step.solver
         found = steps.checked(program, self._routes.entries, step, effort, self._stepper)
         return self._completed(found)
+
+    @property
+    def scaling(self) -> Scaling:
+        """The one in which the relaxed master was last solved."""
+        return self._routes.working
+
+    def program(self) -> Program:
+        """The master as it stands, for a search to build on."""
+        return self._current(None, None)
+
+    def columns_of(self, variable: cp.Variable) -> Ints:
+        """Those of a variable that has no attributes."""
+        return np.searchsorted(self._kept, self._model.first_column(variable)) + np.arange(
+            variable.size
+        )
+
+    def adopted(self, reply: Reply) -> Solution:
+        """What such a search has found, unchecked."""
+        return self._completed(Solution(reply.status, reply.x, duals=reply.duals))
 
     def switch_solver(self) -> bool:
         """Give up on the first solver for continuous masters, if another may take its place."""

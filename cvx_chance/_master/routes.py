@@ -51,6 +51,10 @@ class Routes:
         self._failed_searches = 0
         self.least_cost = min(self.scaling.unit, as_written(program).unit, 1.0)
 
+    @property
+    def working(self) -> Scaling:
+        return self._kept[0].scaling
+
     def solve(self, program: Program, effort: Effort, whole: Mask, prove: bool = True) -> Solution:
         """Without ``prove``, a solver that finds no point is taken at its word."""
         source = self.solvers[0] if self._named else None
@@ -79,7 +83,7 @@ class Routes:
     def attempt(self, program: Program, effort: Effort, whole: Mask, solver: Solver) -> Solution:
         """One call of this solver, in the scales that have served so far."""
         search = _Search(program, self.entries, effort, whole, prove=False, source=None)
-        search.attempt(Route(solver, self._kept[0].scaling), correct=False)
+        search.attempt(Route(solver, self.working), correct=False)
         return search.solution
 
     def switch_solver(self) -> bool:
@@ -91,7 +95,7 @@ class Routes:
         return True
 
     def _starts(self, program: Program) -> Iterator[Route]:
-        scalings = [self._kept[0].scaling]
+        scalings = [self.working]
         for scaling in (self.scaling, by_costs(program, self.scaling), as_written(program)):
             if not any(scaling.resembles(other) for other in scalings):
                 scalings.append(scaling)

@@ -9,14 +9,15 @@ from scipy import special, stats
 from .._arrays import plain
 from .._doubles import TINY
 from .._errors import UnsupportedEventError
-from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING, Accuracy
+from .._laws.base import ATOM_ROUNDING, Accuracy
 from .._laws.joint import Estimate
 from .._laws.marginals import marginal_laws
 from .._laws.structure import CONSTANT, NORMAL, Draws
 from .._types import Floats, Names, Numbers
 from .graph import Evaluator
 from .linear import Matrix
-from .rows import ExactRows, Limit, measure, raised
+from .moments import deviations
+from .rows import ExactRows, Limit, certain_tolerance, measure, raised
 from .terms import Terms
 
 _PAST_A_HALF = 0.5 + 1e-9  # at a half, the two quantiles of a draw with atoms may cross
@@ -36,12 +37,6 @@ class RandomCoefficients(ExactRows):
         kind = draws.kind[terms.entry]
         counts = np.bincount(terms.row[kind != CONSTANT], minlength=terms.count)
         self.random = counts > 0
-        if self.random.sum() > 1 and not separate:
-            raise UnsupportedEventError(
-                "Random coefficients on the variables are solved exactly for a single row only. "
-                "Give each row its own level, with joint=False; risks that sum to the whole risk "
-                "are safe (Bonferroni)."
-            )
         alone = (kind != CONSTANT) & (counts == 1)[terms.row]
         summed = (kind != CONSTANT) & ~alone
         if (kind[summed] != NORMAL).any():
@@ -52,16 +47,8 @@ class RandomCoefficients(ExactRows):
             )
         self._alone, self._summed = np.flatnonzero(alone), np.flatnonzero(summed)
         self.mean = terms.by_row(draws.mean[terms.entry] * ~alone)
-        self.deviation = cp.Constant(np.zeros(terms.count))
+        self.deviation = deviations(terms, self._summed, draws)
         self.least_level = 0.5 * summed.any()
-        if summed.any():
-            roots, lengths = terms.roots(self._summed, draws), []
-            for own in terms.tables(self._summed):
-                #: With one such row, the vector whose length is its deviation.
-                self.factor = terms.mapped(roots[own.ravel()])
-                table = cp.reshape(self.factor, own.shape[::-1], order="F")
-                lengths.append(terms.into_rows(own[:, 0], cp.norm2(table, axis=0)))
-            self.deviation = sum(lengths[1:], lengths[0])
         if count := self._alone.size:
             # Each draw is seen from above, and then from below.
             where = np.arange(2 * count), np.tile(terms.entry[alone], 2)
@@ -99,8 +86,9 @@ class RandomCoefficients(ExactRows):
         """Each row's load."""
         values, sizes = measure(self.limits, evaluate)
         values, sizes = values - evaluate(self.mean), np.where(np.isfinite(sizes), sizes, 0.0)
-        loads = np.where(values + CERTAIN_ROUNDING * sizes >= 0, 0.0, np.inf)
-        varies = (deviation := evaluate(self.deviation)) > 0
+        tolerance = certain_tolerance(sizes)
+        loads = np.where(values + tolerance >= 0, 0.0, np.inf)
+        varies = (deviation := evaluate(self.deviation)) > tolerance
         loads[varies] = -special.log_ndtr(values[varies] / deviation[varies])
         if self._alone.size:
             rows, factor = self._terms.row[self._alone], evaluate(self._coefficients)

@@ -65,8 +65,14 @@ def of_kind(kind: Any, items: Iterable[Any]) -> list[Any]:
 class Evaluator:
     """The values of expressions, for as long as no variable or Parameter changes."""
 
-    def __init__(self) -> None:
-        self._fold = Fold(_cvxpy.value_from)
+    def __init__(self, given: dict[int, Any] | None = None) -> None:
+        """``given`` holds values, by id, to take in place of some variables' own."""
+
+        def visit(node: cp.Expression, values: list[Any]) -> Any:
+            is_given = given and isinstance(node, cp.Variable) and node.id in given
+            return given[node.id] if given and is_given else _cvxpy.value_from(node, values)
+
+        self._fold = Fold(visit if given else _cvxpy.value_from)
 
     def __call__(self, expression: cp.Expression) -> Any:
         """A dense array, or None while a leaf has no value. Outside a domain it is quietly NaN."""

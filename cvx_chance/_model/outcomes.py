@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import cvxpy as cp
 import numpy as np
 
-from .._laws.base import ATOM_ROUNDING, CERTAIN_ROUNDING
+from .._laws.base import ATOM_ROUNDING
 from .._types import Floats, Mask
 from .batch import Batch
 from .graph import Evaluator, broadcast
 from .random import Random
-from .rows import Limit, measure
+from .rows import Limit, certain_tolerance, measure
 from .split import Splitter
 
 
@@ -40,6 +40,7 @@ class Outcomes:
             flat = [draws[r].reshape(len(draws[r]), -1, order="F") for r in self._randoms]
             values, sizes, same = self._values, self._sizes, True
             needed = (self._matrix @ np.hstack(flat).T).T if flat else np.zeros((1, values.size))
-        certain = same & (needed == needed[0]).all(axis=0)
-        tolerance = np.where(certain, CERTAIN_ROUNDING, ATOM_ROUNDING)
-        return needed <= values + tolerance * np.where(np.isfinite(sizes), sizes, 0.0)
+        tolerance = certain_tolerance(np.atleast_2d(sizes).max(axis=0))
+        certain = same & (np.ptp(needed, axis=0) <= tolerance)
+        atoms = ATOM_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
+        return needed <= values + np.where(certain, tolerance, atoms)

@@ -7,12 +7,13 @@ import numpy as np
 
 from .._doubles import LAST_DIGITS
 from .._laws.marginals import marginal_laws
-from .._laws.structure import Draws, joint_law
+from .._laws.structure import CONSTANT, Draws, joint_law
 from .._types import Floats, Ints, Names
 from .coefficients import RandomCoefficients
 from .graph import leaves, of_kind
 from .linear import Matrix
 from .names import row_labels, row_names
+from .normal_rows import together
 from .random import Random, source_of
 from .rows import Limit, PairedLimits, RandomLimits, Rows, SeparateLimits
 from .split import Splitter
@@ -58,9 +59,19 @@ class Reading:
         sources = [*map(source_of, self._randoms)]
         if self._surely or any(splitter.dependence(e).bilinear for e in self._expressions):
             terms = splitter.terms(self._expressions, self._randoms)
-            if self._surely or np.any(terms.varies):
-                kind = WorstCase if self._surely else RandomCoefficients
-                return kind(self._limits, terms, Draws(sources), names, self.separate)
+            parts = self._limits, terms, Draws(sources), names
+            if self._surely:
+                return WorstCase(*parts, self.separate)
+            if terms.varies.any():
+                random = np.unique(terms.row[parts[2].kind[terms.entry] != CONSTANT])
+                crowded = (
+                    np.bincount(0 * random if self._places is None else self._places[random]).max(
+                        initial=0
+                    )
+                    > 1
+                )
+                own = together(*parts, self._places) if crowded else None
+                return own or RandomCoefficients(*parts, self.separate)
         if self._places is None:
             return RandomLimits(self._limits, joint_law(matrix, sources, names))
         rows = SeparateLimits(self._limits, marginal_laws(matrix, sources, names))

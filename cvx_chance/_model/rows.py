@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import NotConvexError
-from .._laws.base import LEAST_SPREAD, Accuracy, Law, as_load
+from .._laws.base import CERTAIN_ROUNDING, LEAST_SPREAD, Accuracy, Law, as_load
 from .._laws.concavity import rises_beyond
 from .._laws.independent import Continuous
 from .._laws.joint import Estimate, Joint
@@ -17,6 +17,7 @@ from .split import Splitter
 from .text import brief
 
 _LEAST_LOAD = 1e-12  # at less, SciPy's quantiles no longer tell a row's spread
+_VANISHED = 1e-11  # of the largest row's terms: a row with less has only a solver's round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,14 @@ def measure(limits: Sequence[Limit], evaluate: Evaluator) -> tuple[Floats, Float
         values.append(np.broadcast_to(high - low, limit.shape).ravel("F"))
         sizes.append(np.broadcast_to(abs(high) + abs(low), limit.shape).ravel("F"))
     return np.concatenate(values, dtype=float), np.concatenate(sizes, dtype=float)
+
+
+def certain_tolerance(sizes: Floats) -> Floats:
+    """How far rows of these sizes may be broken, if nothing in them is random."""
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+    return CERTAIN_ROUNDING * np.where(
+        sizes > _VANISHED * sizes.max(), sizes, min(sizes.max(), 1.0)
+    )
 
 
 def joined(limits: Sequence[Limit]) -> Limit:

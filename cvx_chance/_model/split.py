@@ -13,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from .. import _cvxpy
+from .._arrays import largest
+from .._doubles import SUM_ROUNDING
 from .._errors import UnsupportedEventError
 from .._types import Ints
 from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
@@ -20,6 +22,10 @@ from .linear import Matrix, product_terms, through
 from .random import Random
 from .terms import Terms
 from .text import brief
+
+#: A coefficient is the round-off of a linear solve if it is that small beside the same one in
+#: another row, and beside this.
+_MOST_BESIDE = 10.0
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,9 @@ class Splitter:
             keys = keys[own.col]
             parts.append((own.row, keys % size, starts[id(other)] + keys // size, own.data))
         row, entry, factor, weight = map(np.concatenate, zip(*parts, strict=True))
-        kept = weight != 0
+        _, column = np.unique(factor * np.int64(size) + entry, return_inverse=True)
+        beside = np.minimum(largest(column, abs(weight), column.size), _MOST_BESIDE)[column]
+        kept = abs(weight) > SUM_ROUNDING * beside
         keys, term = np.unique((row.astype(np.int64) * size + entry)[kept], return_inverse=True)
         matrix = Matrix((weight[kept], (term, factor[kept])), shape=(keys.size, width))
         constant, matrix = matrix[:, [0]].toarray().ravel(), matrix[:, 1:]

@@ -6,11 +6,8 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from .._arrays import groups, rows_of
-from .._laws.sources import root
-from .._laws.structure import Draws
+from .._arrays import rows_of
 from .._types import Floats, Ints, Mask
 from .graph import flat, stacked
 from .linear import Matrix
@@ -69,25 +66,3 @@ class Terms:
         """For each row, the sum of the values that go with its own among these terms."""
         entries = np.ones(terms.size), (self.row[terms], np.arange(terms.size))
         return Matrix(entries, shape=(self.count, terms.size)) @ values
-
-    def roots(self, terms: Ints, draws: Draws) -> Matrix:
-        """Weights that turn these normal terms into as many with independent standard draws.
-
-        Each row is turned by itself, so what rows have in common is lost.
-        """
-        parts: list[Sequence[Floats]] = []
-        for own in self.tables(terms):
-            entries = self.entry[own]
-            if not draws.correlated[entries].any():
-                parts.append((np.sqrt(draws.variance[entries]), own, own))
-                continue
-            patterns, pattern = np.unique(entries, axis=0, return_inverse=True)
-            blocks = np.array([root(draws.covariance[at][:, at].toarray()) for at in patterns])
-            parts.append(np.broadcast_arrays(blocks[pattern.ravel()], own[..., None], own[:, None]))
-        weights, *where = (np.concatenate([part[i].ravel() for part in parts]) for i in range(3))
-        return sparse.csr_array((weights, tuple(where)), shape=(self.row.size, self.row.size))
-
-    def tables(self, terms: Ints) -> list[Ints]:
-        """These terms, with one row's in each line, in one table for each length of line."""
-        counts = np.bincount(self.row[terms])[self.row[terms]]
-        return [terms[own].reshape(-1, counts[own[0]]) for own in groups(counts)]

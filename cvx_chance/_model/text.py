@@ -13,8 +13,11 @@ def brief(node: Any) -> str:
     """An expression or an inequality as CVXPY prints it, with dots for what is left out."""
     if isinstance(node, cp.constraints.Inequality):
         return " <= ".join(map(brief, node.args))
-    text = " ".join(_pruned(node, [_MOST_NODES]).name().split())
-    return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 3] + "..."
+    return shortened(" ".join(_pruned(node, [_MOST_NODES]).name().split()), _MOST_CHARACTERS)
+
+
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def _pruned(node: cp.Expression, left: list[int]) -> cp.Expression:

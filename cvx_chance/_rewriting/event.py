@@ -15,6 +15,7 @@ from .._laws.base import Accuracy
 from .._laws.joint import Estimate
 from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
 from .._model.names import row_labels, row_names
+from .._model.normal_rows import NormalBands
 from .._model.outcomes import Outcomes
 from .._model.random import Random
 from .._model.reading import Reading
@@ -126,7 +127,7 @@ class Event:
         except UnsupportedEventError:  # the entry at fault will say so itself
             return None
         alone = np.bincount(part.places[own.random]).max(initial=0) <= 1
-        return part if alone or isinstance(own, PairedLimits) else None
+        return part if alone or isinstance(own, PairedLimits | NormalBands) else None
 
     def combined(self, parts: Sequence[Part], numbers: Sequence[Numbers]) -> Numbers:
         """For each entry, the sum of what its parts say."""

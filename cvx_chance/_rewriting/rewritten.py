@@ -14,10 +14,10 @@ from .._model.rows import Limit, PairedLimits, RandomLimits
 from .._model.split import Splitter
 from .._model.task import Decided, Requirement, Task
 from .._result import Result, Round
-from .._solving.best import maximise
+from .._search.dispatch import solve_task
 from .._solving.instance import Memory
 from .._solving.options import Options
-from .._solving.run import Outcome, run
+from .._solving.run import Outcome
 from .._types import Numbers
 from . import decided
 from .demand import Demand, Kind
@@ -83,10 +83,8 @@ class Rewritten:
                 raise StopIteration
 
         inner = replace(options, verbose=False, callback=report)
-        if self._goal is None:
-            outcome = run(self.task, inner, memory)
-        else:
-            outcome = maximise(self._goal.event.parts()[0].reading, self.task, inner, memory)
+        goal = self._goal.event.parts()[0].reading if self._goal else None
+        outcome = solve_task(self.task, goal, inner, memory)
         result = replace(outcome.result, history=tuple(map(self._round, outcome.result.history)))
         if self._goal and self._goal.as_risk:
             value = outcome.estimates[-1].risk if outcome.point else result.value and -result.value
@@ -170,7 +168,7 @@ class Rewritten:
             ]
             far = self._plain.with_more(cp.Minimize(0), [total >= decided.NEAR_THE_END], others)
             quiet = replace(options, verbose=False, callback=None)
-            if run(far, quiet, Memory()).result.status == cp.INFEASIBLE:
+            if solve_task(far, None, quiet, Memory()).result.status == cp.INFEASIBLE:
                 return outcome
             status = cp.INFEASIBLE_INACCURATE
         maximised = self._goal or isinstance(self.task.objective, cp.Maximize)

@@ -6,6 +6,7 @@
 from typing import Any
 
 from .._model.coefficients import RandomCoefficients
+from .._model.normal_rows import NormalBands
 from .._model.rows import PairedLimits, RandomLimits, Rows, SeparateLimits
 from .._model.task import Decided, Requirement
 from .._model.worst import WorstCase
@@ -15,6 +16,7 @@ from .exact import ExactSet
 from .monotone import MonotoneSet
 from .paired import PairedSet
 from .separate import SeparateSet
+from .wedge import WedgeSet
 
 SETS: dict[type[Rows], Any] = {
     RandomLimits: MonotoneSet,
@@ -22,6 +24,7 @@ SETS: dict[type[Rows], Any] = {
     PairedLimits: PairedSet,
     RandomCoefficients: ExactSet,
     WorstCase: ExactSet,
+    NormalBands: WedgeSet,
 }
 
 

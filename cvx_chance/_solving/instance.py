@@ -1,5 +1,7 @@
 """A problem at its current Parameter values, as a master and a set for each chance constraint."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +12,13 @@ from .. import _cvxpy
 from .._arrays import join
 from .._cuts.base import Lattice
 from .._cuts.pool import Pool
+from .._errors import ChanceError
 from .._laws.joint import Estimate
 from .._master.master import Master
 from .._master.program import Links, Solution
 from .._master.relaxation import Relaxation
 from .._model.graph import Evaluator, Fold, leaves, of_kind
-from .._model.task import Decided, Task
+from .._model.task import Decided, Requirement, Task
 from .._model.values import same_values, snapshot
 from .._sets import set_for
 from .._sets.base import ChanceSet, Context, Evaluation, Step
@@ -74,6 +77,16 @@ class Iterate:
         return [each.used(at) for each, at in self.evaluations]
 
 
+@contextmanager
+def blaming(requirement: Requirement) -> Iterator[None]:
+    """Note on a refusal which requirement it is of."""
+    try:
+        yield
+    except ChanceError as error:
+        vars(error)["requirement"] = requirement
+        raise
+
+
 class Instance:
     def __init__(self, task: Task, options: Options, memory: Memory, whole: bool):
         self._objective, self._certain, self._memory = task.objective, task.certain, memory
@@ -91,7 +104,8 @@ class Instance:
         for index, requirement in enumerate(every):
             earlier = hints.memories[index] if hints else None
             context = Context(self.pool, accuracy, whole, options.assume_convex, earlier)
-            self.sets.append(set_for(requirement, context))
+            with blaming(requirement):
+                self.sets.append(set_for(requirement, context))
         self.integrated = any(each.integrated for each in self.sets)
         self.spreads = join([each.spreads for each in self.sets])
         self._links = Links(
@@ -146,12 +160,14 @@ class Instance:
         evaluate = self._evaluator_at(iterate.point)
         return [each.estimate(evaluate) for each in self.sets]
 
-    def duals(self, iterate: Iterate, solution: Solution | None) -> tuple[dict[int, Any], list]:
-        """At an iterate, the duals of the certain constraints by id, and those of the levels."""
+    def duals(
+        self, point: dict[int, Any], solution: Solution | None
+    ) -> tuple[dict[int, Any], list]:
+        """At a point, the duals of the certain constraints by id, and those of the levels."""
         if solution is None or solution.duals is None or self.master.has_integers:
             return {}, []
         assert solution.link_multipliers is not None
-        _cvxpy.assign(self._variables, iterate.point)
+        _cvxpy.assign(self._variables, point)
         _, duals = self.master.unpack(solution, duals=True)
         ends = np.cumsum([each.unit.size for each in self.sets])
         of_links, of_cuts = (

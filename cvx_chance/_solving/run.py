@@ -15,7 +15,7 @@ from .._master.program import Effort, Solution
 from .._master.relaxation import Relaxation
 from .._model.task import Task
 from .._result import Result
-from .._types import Numbers
+from .._types import Floats, Numbers
 from . import stops, verdicts
 from .feasible import offer_safe_point
 from .instance import Instance, Memory
@@ -47,6 +47,9 @@ class Outcome:
     estimates: list[Estimate] = field(default_factory=list)
     level_duals: list[Numbers] = field(default_factory=list)
     relaxation: Relaxation | None = None
+    #: For a search to build on: the instance, and the point in its master's columns.
+    instance: Instance | None = None
+    x: Floats | None = None
 
 
 def run(task: Task, options: Options, memory: Memory) -> Outcome:
@@ -120,7 +123,7 @@ def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
     value, point, duals, estimates = None, {}, ({}, []), []
     if incumbent is not None:
         value, point = instance.sign * (incumbent.value + incumbent.excess), incumbent.point
-        duals = instance.duals(incumbent, search.with_multipliers)
+        duals = instance.duals(point, search.with_multipliers)
         estimates = search.estimates
     elif stop.status in _VERDICTS:
         value = instance.sign * _VERDICTS[stop.status]
@@ -134,4 +137,5 @@ def _outcome(search: Search, stop: Stop, began: float) -> Outcome:
         seconds=time.perf_counter() - began,
         integration_gap=float(bounds.integration_gap),
     )
-    return Outcome(result, point, duals[0], estimates, duals[1], instance.relaxation())
+    x = None if incumbent is None else incumbent.solution.x
+    return Outcome(result, point, duals[0], estimates, duals[1], instance.relaxation(), instance, x)

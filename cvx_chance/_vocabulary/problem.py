@@ -13,7 +13,7 @@ from .._laws.joint import Estimate
 from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
 from .._model.random import Random, name_of
 from .._model.task import Task
-from .._model.text import brief
+from .._model.text import brief, shortened
 from .._model.values import check_values
 from .._rewriting.demand import Demand, Kind
 from .._rewriting.memo import Memo
@@ -34,7 +34,7 @@ from .probability import (
 from .stand_ins import StandIn, with_stand_ins
 from .statistics import Quantile
 
-_MOST_SHOWN = 3
+_MOST_SHOWN, _MOST_CHARACTERS = 3, 70
 
 
 def as_chance(constraint: cp.Constraint) -> cp.Constraint:
@@ -157,8 +157,8 @@ def _line(
     elif names and all(names):
         name = ", ".join(dict.fromkeys(map(str, names)))
     else:
-        rows = event.inequalities
-        name = ", ".join([*map(brief, rows[:_MOST_SHOWN])] + ["..."] * (len(rows) > _MOST_SHOWN))
+        name = shortened(", ".join(map(brief, event.inequalities[:_MOST_SHOWN])), _MOST_CHARACTERS)
+        name += ", ..." * (len(event.inequalities) > _MOST_SHOWN and not name.endswith("..."))
     if event.size > 1:
         name += f"; the {'greatest' if turned else 'least'} of {event.size:,}"
     return name, float(np.max(estimate.risk) if turned else np.min(estimate.chance))

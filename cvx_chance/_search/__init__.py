@@ -1,0 +1,1 @@
+"""Problems that are not convex, each as a search over convex ones that the loop solves."""

@@ -1,0 +1,252 @@
+"""A plan that is locally best and meets the levels, and a bound from the other side."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import optimize
+
+from ..._arrays import smallest
+from ..._doubles import TINY
+from ..._laws.joint import Estimate
+from ..._model.rows import joined
+from ..._solving.instance import RISK_SLACK
+from ..._solving.run import Outcome
+from ..._types import Floats
+from ..campaign import LEAST_RISK, Campaign, Plan
+from .envelope import Envelope
+from .stack import Base, Stack
+from .steps import Spot, Stepper
+
+_INSIDE = 2e-8  # of a budget: what is left unused, lest a solver's round-off overspend it
+_SHARE_OF_ERROR = 0.5  # of `risk_tol`: the accuracy of the check, which leaves room to aim at it
+_FIRST_MARGIN = 1e-7  # of a row's terms: clears a row whose slack and deviation are both zero
+_SLIPPED = 1e-4  # deviations: a row that falls this far short of its z owes that to round-off
+_AIM_INSIDE = 1e-7  # of a budget: more than the steps miss it by
+_MOST_TRIES, _MOST_DESCENTS, _MOST_WHOLE_ROUNDS = 6, 3, 4
+#: The default effort on the bound: solves, and solves times the entries of each.
+_MOST_SOLVES, _MOST_WORK = 400, 600_000
+_FEW_ROWS = 12
+_NOT_CONVEX = "Several rows with random coefficients are not convex together."
+
+
+class NormalSearch:
+    def __init__(self, campaign: Campaign):
+        self._campaign, self._stack = campaign, Stack(campaign)
+        self._is_exact = np.array([rows.is_independent for rows in self._stack.every])
+        self._budgets = -np.log(self._stack.levels)
+        self._aims = self._budgets * np.where(
+            self._is_exact, 1 - _INSIDE, 1 - campaign.options.risk_tol
+        )
+        self._margins = np.zeros(self._stack.group.size)
+        #: The best plan's z, and its master's columns.
+        self._best_z: Floats | None = None
+        self._whole: Floats | None = None
+
+    def run(self) -> Outcome:
+        campaign, stack = self._campaign, self._stack
+        floors = stack.floors(stack.levels)
+        start = stack.solve_at(floors)
+        campaign.relax_by(start, stack.constraints_at(floors))
+        instance, status = start.instance, start.result.status
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return self._under_a_half(start) if campaign.has_goal else campaign.verdict(start)
+        if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
+            start, instance = stack.solve_at(self._equal_shares()), stack.instance_at(floors)
+            if start.result.status == cp.UNBOUNDED:
+                return campaign.verdict(start)
+        elif not campaign.has_goal:
+            campaign.raise_lower(campaign.bound_of(start))
+        campaign.record("relaxed")
+        if not start.point:
+            return campaign.finish(_NOT_CONVEX, "")
+        assert instance is not None
+        if instance is not start.instance or instance.master.has_integers:
+            instance.master.solve(campaign.effort(), 0 * instance.spreads)  # to find its scales
+        self._base = Base.of(instance, stack)
+        self._stepper = Stepper(campaign, stack, self._base)
+        self._has_integers = instance.master.has_integers
+        self._improve(start.point, None)
+        if self._has_integers or campaign.best is None:
+            self._settle(self._equal_shares(), None)
+        for _ in range(_MOST_WHOLE_ROUNDS * self._has_integers):
+            if (best := campaign.best) is not None and campaign.goes_on():
+                self._improve(best.outcome.point, self._whole)
+            if campaign.best is best:
+                break
+        gains = self._can_bound()
+        if gains and campaign.goes_on():
+            self._bound(start)
+        cure = (
+            "A time_limit gives the search that long to narrow them."
+            if gains
+            else "The bound is that of each row alone."
+        )
+        return campaign.finish(_NOT_CONVEX, cure)
+
+    def _equal_shares(self) -> Floats:
+        stack = self._stack
+        return stack.floors(1 - (1 - np.exp(-self._aims)) / np.bincount(stack.group, stack.random))
+
+    def _improve(self, point: dict[int, Any], whole: Floats | None) -> None:
+        """Steps end a little inside the budgets, since a lower z is always to be had."""
+        for attempt in range(_MOST_DESCENTS):
+            inside = np.where(
+                self._is_exact,
+                _AIM_INSIDE * 100**attempt,
+                self._campaign.options.risk_tol / 3 * 4**attempt,
+            )
+            spot = self._stepper.descend(point, self._aims / (1 + inside), whole)
+            if spot is None:
+                return
+            at, point = spot.standing, spot.point
+            tips = self._stack.varies & np.isinf(at.z) & (at.slack < _SLIPPED * at.sizes)
+            self._margins = np.maximum(self._margins, _FIRST_MARGIN * at.sizes * tips)
+            if (
+                self._settle(self._on_budget(spot, attempt == 0), spot)
+                or not self._campaign.goes_on()
+            ):
+                return
+
+    def _on_budget(self, spot: Spot, spend: bool) -> Floats:
+        """The spot's z; to ``spend`` is to move them together until each budget is just used."""
+        stack, campaign = self._stack, self._campaign
+        z = np.minimum(spot.standing.z, self._stepper.caps())
+        z = (z + z[spot.loads.leader]) / 2
+        z = np.minimum(z, spot.z) if self._has_integers and not campaign.has_goal else z
+        z = z - _INSIDE * (1 if spend else 10)
+        accuracy = _INSIDE / 100 if spot.loads.is_exact else _SLIPPED
+
+        def excess(move: float, start: Floats, group: int) -> float:
+            load = spot.loads.at(start + move * (stack.group == group)).loads[group]
+            return float(np.log(max(load, TINY) / self._aims[group]))
+
+        for group in range((self._aims.size - campaign.has_goal) * spend):
+            # A budget that is far from spent is so because nothing is gained by spending it.
+            if excess(-1.0, z, group) > 0 > excess(3.0, z, group):
+                move = optimize.brentq(excess, -1.0, 3.0, (z, group), xtol=accuracy)
+                z = z + move * (stack.group == group)
+        return np.maximum(z, stack.floors(stack.levels))
+
+    def _settle(self, z: Floats, spot: Spot | None) -> bool:
+        """Solve at z, and move z while a level is missed or wasted; whether a point met them."""
+        campaign, stack, found = self._campaign, self._stack, False
+        count = len(campaign.hard) - campaign.has_goal
+        exact, floors = self._is_exact[:count], stack.floors(stack.levels)
+        for attempt in range(_MOST_TRIES):
+            if (attempt and not campaign.goes_on()) or not (outcome := self._solve_clear(z)).point:
+                break
+            estimates = self._estimates(outcome.point)
+            pairs = list(zip(estimates[:count], stack.levels, strict=False))
+            missed = np.array([not own.meets(level, RISK_SLACK) for own, level in pairs], bool)
+            found |= not missed.any()
+            if not missed.any() and campaign.offer(self._plan(outcome, estimates, spot)):
+                self._best_z, self._whole = z, outcome.x
+            campaign.record("plan")
+            loads = [own.load + 1.5 * own.error / max(own.chance, TINY) for own, _ in pairs]
+            used = np.clip(loads / self._budgets[:count], 0.3, 30.0)
+            wasted = ~exact & (used < 1 - 2 * campaign.options.risk_tol) & (attempt < 3)
+            if not (missed | wasted).any():
+                break
+            moves = np.log(used) * (missed | wasted) + _INSIDE * 30.0**attempt * (missed & exact)
+            # A normal tail falls about e-fold as z rises by its reciprocal.
+            least = np.maximum(
+                smallest(stack.group, np.where(stack.random, z, np.inf), count + 1), 1
+            )
+            z = np.maximum(z + (np.append(moves, 0.0) / (least + 0.5))[stack.group], floors)
+        return found
+
+    def _solve_clear(self, z: Floats) -> Outcome:
+        """With margins on the rows that round-off leaves short, if there is room for them."""
+        stack, outcome = self._stack, self._stack.solve_at(z, self._margins)
+        if not outcome.point and self._margins.any():
+            self._margins[:] = 0.0
+            return stack.solve_at(z)
+        for _ in range(3):
+            if not outcome.point:
+                break
+            at = stack.standing(outcome.point)
+            needed = np.where(
+                stack.varies,
+                (z - _SLIPPED) * at.deviation,
+                stack.origin + stack.factor * (z - _SLIPPED),
+            )
+            if not (short := at.slack < needed).any():
+                break
+            tips = short | (stack.varies & np.isinf(at.z))
+            wanted = np.maximum(
+                _FIRST_MARGIN * at.sizes, 4 * (needed - at.slack) + 10 * self._margins * short
+            )
+            margins = np.where(tips, np.maximum(wanted, self._margins), self._margins)
+            if not (cleared := stack.solve_at(z, margins)).point:
+                break
+            outcome, self._margins = cleared, margins
+        return outcome
+
+    def _estimates(self, point: dict[int, Any]) -> list[Estimate]:
+        campaign = self._campaign
+        evaluate, accuracy = (
+            campaign.at(point),
+            campaign.options.accuracy(campaign.rng, _SHARE_OF_ERROR),
+        )
+        return [rows.estimate(rows.values(evaluate), accuracy) for rows in self._stack.every]
+
+    def _plan(self, outcome: Outcome, estimates: list[Estimate], spot: Spot | None) -> Plan:
+        """At fixed z the multipliers may be any of many, so they are taken from the last step."""
+        if self._has_integers or spot is None or spot.solution is None:
+            return Plan(outcome, estimates)
+        stack, instance = self._stack, self._base.instance
+        duals, others = instance.duals(spot.point, spot.solution)
+        spread = np.where(stack.varies, spot.standing.deviation, stack.factor)
+        costs = np.bincount(stack.group, duals[stack.priced.id] * spread)
+        own = costs / np.maximum(stack.levels * np.bincount(stack.group, spot.local.falls), TINY)
+        own = np.where(spot.local.loads < self._aims / 2, 0.0, np.maximum(own, 0.0))
+        return Plan(replace(outcome, duals=duals, level_duals=others), estimates, own.tolist())
+
+    def _can_bound(self) -> bool:
+        """Whether anything is known of how the rows' risks add up."""
+        for rows in self._stack.every:
+            own = np.flatnonzero(rows.random)
+            if np.unique(rows.component[own]).size > 1 or (
+                own.size <= _FEW_ROWS and (rows.ratio[own] < 0).any()
+            ):
+                return True
+        return self._campaign.has_goal
+
+    def _bound(self, start: Outcome) -> None:
+        campaign, budgets = self._campaign, self._budgets.copy()
+        if campaign.has_goal:
+            budgets[-1] = np.clip(campaign.upper * (1 + _SLIPPED), LEAST_RISK, budgets[-1])
+        unit = self._stack.standing((campaign.best.outcome if campaign.best else start).point).unit
+        envelope = Envelope(campaign, self._stack, self._base, unit, budgets)
+        most = (
+            min(_MOST_SOLVES, _MOST_WORK / envelope.entries)
+            if campaign.deadline == np.inf
+            else np.inf
+        )
+        if not any(np.unique(rows.component[rows.random]).size > 1 for rows in self._stack.every):
+            most = min(most, _MOST_SOLVES / 4)
+        envelope.narrow(
+            most,
+            self._best_z,
+            lambda point, x: self._improve(point, x if self._has_integers else None),
+        )
+        if campaign.has_goal:  # the relaxation holds only points that reach a half
+            campaign.lower = min(campaign.lower, np.log(2))
+
+    def _under_a_half(self, start: Outcome) -> Outcome:
+        """No point gives each row of the goal an even chance, so take the nearest."""
+        campaign, rows, least = self._campaign, self._stack.every[-1], cp.Variable()
+        if len(campaign.hard) > 1:
+            return campaign.finish(_NOT_CONVEX, "")
+        limits = [joined(rows.slacks).constraint(least * rows.random)]
+        outcome = campaign.solve(campaign.task.with_more(cp.Maximize(least), limits))
+        if not outcome.point:
+            return campaign.verdict(outcome)
+        campaign.offer(Plan(outcome, self._estimates(outcome.point)))
+        campaign.raise_lower(np.log(2))
+        campaign.record("plan")
+        return campaign.finish(
+            "No point makes every row hold more than half of the time.", "Ease the rows' limits."
+        )
