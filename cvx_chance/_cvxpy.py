@@ -198,6 +198,13 @@ def column_form(node: cp.Expression, numeric: bool) -> Callable[[Any], Any] | No
     return None
 
 
+def own_domain(node: Any) -> list[cp.Expression | None]:
+    """What must not be positive for an atom to have a value; None for any other condition."""
+    return [
+        own.expr if isinstance(own, cp.constraints.Inequality) else None for own in node._domain()
+    ]
+
+
 def directions(node: cp.Expression, position: int) -> tuple[bool, bool]:
     """Whether an atom is known never to fall with an argument, and never to rise."""
     return bool(node.is_incr(position)), bool(node.is_decr(position))

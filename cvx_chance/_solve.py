@@ -57,7 +57,9 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     callback : callable, optional
         Called with each round's record. Raise StopIteration in it to stop as at a limit.
     rng : int or numpy.random.Generator, default 0
-        Seeds the integration.
+        Seeds the integration and any sampling.
+    scenarios : int, optional
+        How many draws a sampled event is optimised on. By default, by its level and size.
     **options
         CVXPY's ``ignore_dpp``, ``enforce_dpp``, ``canon_backend`` and ``solver_verbose`` work as
         they do there. Any other option goes to the solver.

@@ -1,17 +1,22 @@
 """The exact answer beside the usual shortcuts."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from .._errors import UnsupportedEventError
+from .._model.any_rows import AnyRows
 from .._model.graph import leaves
+from .._model.rows import by_inequality
+from .._model.split import Splitter
 from .._solve import solve
 from .._tables import Tabular
-from .._vocabulary.probability import ChanceConstraint, Probability, levels_of, wanted
+from .._vocabulary.probability import ByCvar, ChanceConstraint, Probability, levels_of, wanted
 from .._vocabulary.stand_ins import with_stand_ins
 from .._vocabulary.statistics import Quantile
 from .common import (
@@ -37,7 +42,7 @@ class Entry:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Tabular):
-    """Index it by "mean value", "each row", "Bonferroni" or "exact"."""
+    """Index it by "mean value", "each row", "Bonferroni", "CVaR" or "exact"."""
 
     entries: tuple[Entry, ...]
 
@@ -49,10 +54,11 @@ class Comparison(Tabular):
 
 
 def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
-    """Solve four versions of one chance constraint or quantile, and leave the problem as it was.
+    """Solve five versions of one chance constraint or quantile, and leave the problem as it was.
 
     They are: every draw at its mean; each row at the level; each row at an equal share of the risk
-    (Bonferroni); and the joint constraint itself. ``options`` are as for `solve`.
+    (Bonferroni); the CVaR of the worst row, on the scenarios or on samples; and the constraint
+    itself. ``options`` are as for `solve`.
     """
     if own := quantile_in(constraint):
         problem, constraint = _opened(with_constraint(problem, constraint), own)
@@ -60,29 +66,52 @@ def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
     others, event = all_but(problem, constraint), wanted(constraint)
     exact = with_own_event(constraint)
 
-    def entry(model: str, version: cp.Constraint) -> Entry:
-        result = solve(cp.Problem(problem.objective, [*others, version]), **options)
+    def entry(model: str, versions: Callable[[], list[Any]]) -> Entry:
+        try:
+            result = solve(cp.Problem(problem.objective, [*others, *versions()]), **options)
+        except UnsupportedEventError:
+            if model == "exact":
+                raise
+            return Entry(model, None, None, "undefined")
         chance = exact.probability
         worst = None if chance is None else float((np.max if exact.at_most else np.min)(chance))
         return Entry(model, result.value, worst, result.status)
 
-    def shortcut(model: str, rows: Callable[[], list[cp.Constraint]]) -> Entry:
-        try:
-            # As the certain rows of an event, they lose no atom to a solver's round-off.
-            return entry(model, Probability(rows()) >= 0.5)
-        except UnsupportedEventError:
-            return Entry(model, None, None, "undefined")
+    def at_mean() -> list[Any]:
+        return _certain(Probability([own.inequality for own in event.statements]).at_mean())
+
+    def each_row(shared: bool) -> list[Any]:
+        levels, form = levels_of(exact), event.form()
+        if not any(isinstance(part.reading.rows(), AnyRows) for part in event.parts(levels=levels)):
+            with suppress(UnsupportedEventError):
+                return _certain(event.each_row(levels, shared))
+        random = Splitter().reads_draws([row.expr for row in form.shown])
+        counts = np.maximum(np.bincount(form.places, random), 1) if shared else 1
+        risks = by_inequality(
+            ((1 - levels) / counts)[form.places], [row.shape for row in form.shown]
+        )
+        return [
+            1 - Probability([row], False) <= own for row, own in zip(form.shown, risks, strict=True)
+        ]
+
+    def by_cvar() -> list[Any]:
+        levels_of(exact)  # it must not be a decision
+        return [ByCvar(exact.event, exact.level, None, exact.at_most)]
 
     with left_as_it_was(cp.Problem(problem.objective, [*others, constraint])):
-        best = entry("exact", exact)
+        best = entry("exact", lambda: [exact])
         shortcuts = (
-            shortcut(
-                "mean value", Probability([own.inequality for own in event.statements]).at_mean
-            ),
-            shortcut("each row", lambda: event.each_row(levels_of(exact))),
-            shortcut("Bonferroni", lambda: event.each_row(levels_of(exact), shared=True)),
+            entry("mean value", at_mean),
+            entry("each row", partial(each_row, shared=False)),
+            entry("Bonferroni", partial(each_row, shared=True)),
+            entry("CVaR", by_cvar),
         )
     return Comparison((*shortcuts, best))
+
+
+def _certain(rows: list[cp.Constraint]) -> list[Any]:
+    """As the certain rows of an event, they lose no atom to a solver's round-off."""
+    return [Probability(rows) >= 0.5]
 
 
 def _opened(problem: cp.Problem, own: Quantile) -> tuple[cp.Problem, ChanceConstraint]:

@@ -24,7 +24,6 @@ from .._vocabulary.probability import Complement, Probability, is_turned
 from .._vocabulary.statistics import Quantile
 from .common import checked_constraint
 
-_NUMBERS_AT_ONCE = 2**21
 _MOST_COLUMNS_COMPARED = 500
 _FAR_APART = 1e9  # deviations: how far any other mean is from a constant column
 
@@ -93,8 +92,7 @@ def validate(
     event, turned = _event_in(constraint)
     check_number("confidence", confidence, Real, 0, 1)
     outcomes, places = event.outcomes(), event.form().places
-    width = places.size + sum(random.size for random in event.randoms)
-    batch = max(_NUMBERS_AT_ONCE // width, 2)
+    batch = outcomes.batch
     if isinstance(samples, float) and samples.is_integer():
         samples = int(samples)
     if np.isscalar(samples):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._errors import UnsupportedEventError
+from .._errors import TooLargeError
 from .._laws.atoms import Atoms, atoms_from
 from .._laws.independent import Discrete
 from .._types import Floats, Ints, Names
@@ -69,7 +69,7 @@ class Counts(Cutter):
 
     def _add_steps(self, side: int, gaps: Floats, row: object) -> None:
         if gaps.size > MOST_STEPS:
-            raise UnsupportedEventError(
+            raise TooLargeError(
                 f"Row {row} is not log-concave and has {gaps.size:,} values past its quantile; the "
                 f"limit is {MOST_STEPS:,}. Group the values, or use a continuous distribution."
             )

@@ -6,7 +6,7 @@ floor by one step for every distinct value, up to the greatest whose scenarios a
 
 import numpy as np
 
-from .._errors import UnsupportedEventError
+from .._errors import TooLargeError
 from .._laws.atoms import atoms_from
 from .._laws.base import FAINT, allowed_risk, as_load, least_chance
 from .._laws.independent import DiscreteBand
@@ -35,7 +35,7 @@ class Mixing(Cutter):
         level = max(budget.level, min(weights.min() / 2, _LEAST_LEVEL))
         risk, self._most = allowed_risk(level), 1 - level
         if above.sum() > MOST_ENTRIES:
-            raise UnsupportedEventError(
+            raise TooLargeError(
                 f"{above.sum():,} scenario entries lie above their rows' quantiles; the limit is "
                 f"{MOST_ENTRIES:,}. Use fewer scenarios or a higher level, or fit a distribution."
             )

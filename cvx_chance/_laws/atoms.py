@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import UnsupportedEventError
+from .._errors import TooLargeError
 from .._types import Floats, Numbers
 from .base import FAINT, allowed_risk, least_chance, load_of
 from .families import Table
@@ -61,7 +61,7 @@ def atoms_from(tails: Tails, side: int, first: float, negligible: float, row: ob
             # SciPy's own tails fall steadily, so what holds on the table holds beyond it.
             if family.name and rest < 1e-2 * tails.risk(np.array([first + 0.5]), one)[0]:
                 break
-            raise UnsupportedEventError(
+            raise TooLargeError(
                 f"Row {row} has more than {MOST_ATOMS:,} values that matter, which is the limit. "
                 "Count in larger units, or use a continuous distribution."
             )

@@ -1,6 +1,7 @@
 """Scenarios, read and checked from the user's data."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ class Samples:
     values: Floats
     weights: Floats
     axes: tuple[Labels, ...]
+    #: With which a level must hold for the population that they came from; zero if it need not.
+    confidence: float = 0.0
     shape_cure = "Samples hold one scenario a row: if yours are transposed, pass samples.T."
 
     @property
@@ -30,12 +33,36 @@ class Samples:
         return self.values[rng.choice(self.weights.size, count, p=self.weights)]
 
 
-def read_samples(samples: Any, weights: Any = None) -> Samples:
+def read_samples(samples: Any, weights: Any = None, confidence: Any = None) -> Samples:
+    if confidence is not None:
+        _check_confidence(confidence, weights)
     table = read_scenarios(samples, "the samples")
     count, *shape = table.values.shape
     weights = np.ones(count) if weights is None else _read_weights(weights, table)
     values = table.values.reshape(count, -1, order="F")[weights > 0]
-    return Samples(tuple(shape), values, weights[weights > 0] / weights.sum(), table.axes[1:])
+    return Samples(
+        tuple(shape),
+        values,
+        weights[weights > 0] / weights.sum(),
+        table.axes[1:],
+        float(confidence or 0),
+    )
+
+
+def _check_confidence(confidence: Any, weights: Any) -> None:
+    if isinstance(confidence, bool) or not isinstance(confidence, Real):
+        raise TypeError(
+            f"confidence must be a number such as 0.95, not {type(confidence).__name__}."
+        )
+    if not 0 < float(confidence) < 1:
+        raise ValueError(
+            f"confidence must lie strictly between 0 and 1, such as 0.95, not {confidence}."
+        )
+    if weights is not None:
+        raise ValueError(
+            "confidence= takes the samples as independent draws from a population, so they cannot "
+            "have weights. Leave out one of the two."
+        )
 
 
 def read_scenarios(data: Any, what: str, columns: Labels = None, whose: str = "") -> Labelled:

@@ -14,8 +14,7 @@ class Scenarios(Law):
 
     def __init__(self, values: Floats, weights: Floats):
         self.size = values.shape[1]
-        #: The number of equally weighted scenarios that would be as informative.
-        self._effective_count = float(1 / np.sum(weights**2))
+        self._given = weights
         self.values, repeats = np.unique(values, axis=0, return_inverse=True)
         self.weights = np.bincount(repeats.ravel(), weights)
 
@@ -36,12 +35,16 @@ class Scenarios(Law):
         return self.values[order[np.minimum(spared, len(order) - 1), sides], sides]
 
     def warn_about(self, level: float) -> None:
-        """Where not even one scenario may fail, the level cannot be told from 1."""
-        count, risk = self._effective_count, allowed_risk(level)
-        if count * risk < 1 and not np.isclose(count * risk, 1):
-            warn(
-                f"There are too few scenarios (effectively {count:.0f}) to say anything about so "
-                f"small a risk, which needs at least {np.ceil(1 / risk):.0f} before one may "
-                "fail. The answer meets the level on this sample only. Check that the samples hold "
-                "one scenario a row, add more, or fit a distribution."
-            )
+        warn_if_too_few(self._given, level)
+
+
+def warn_if_too_few(weights: Floats, level: float) -> None:
+    """Where not even one scenario may fail, the level cannot be told from 1."""
+    count, risk = 1 / np.sum(weights**2), allowed_risk(level)
+    if count * risk < 1 and not np.isclose(count * risk, 1):
+        warn(
+            f"There are too few scenarios (effectively {count:.0f}) to say anything about so small "
+            f"a risk, which needs at least {np.ceil(1 / risk):.0f} before one may fail. The answer "
+            "meets the level on this sample only. Check that the samples hold one scenario a row, "
+            "add more, or fit a distribution."
+        )

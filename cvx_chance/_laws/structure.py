@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import groups, only, rows_of
 from .._doubles import SUM_ROUNDING
-from .._errors import UnsupportedEventError
+from .._errors import TooLargeError, UnsupportedEventError
 from .._types import Floats, Ints, Mask, Names
 from .base import Law
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
@@ -226,7 +226,7 @@ def _sort_normal(
 
 def _check_size(sides: int) -> None:
     if sides > MOST_SIDES:
-        raise UnsupportedEventError(
+        raise TooLargeError(
             f"More than {MOST_SIDES:,} rows are correlated with one another, which is the limit "
             "for one block. Split the event, keep fewer rows, or use Random.from_samples."
         )

@@ -1,14 +1,15 @@
-"""How low some expressions can go under ordinary constraints."""
+"""The values that some expressions can take under ordinary constraints."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from .._cuts.pool import Pool
 from .._cvxpy import Compiled
-from .._types import Floats
+from .._types import Floats, Ints
 from .assembly import assemble
 from .entries import Entries
 from .program import Effort, Links
@@ -18,23 +19,74 @@ from .solvers.choice import Choice
 _GAP = 1e-9
 
 
+@dataclass(frozen=True)
+class Simplex:
+    """``weights @ vector[entries] <= total``, with positive weights; or if exact, ``==``."""
+
+    entries: Ints
+    weights: Floats
+    total: float
+    is_exact: bool
+
+
 class Ranges:
-    """Proved lower bounds on the entries of a convex vector, with whole numbers relaxed."""
+    """Proved bounds on the entries of a vector, with whole numbers relaxed.
+
+    Those of a vector that is convex and not affine are from below alone.
+    """
 
     def __init__(self, vector: cp.Expression, constraints: list[Any], parameters: list[Any]):
-        above, none = cp.Variable(vector.size), np.zeros(0, dtype=np.intp)
-        problem = cp.Problem(cp.Minimize(0), [*constraints, vector <= above])
-        model = Compiled(problem, parameters, {})
+        own, none = cp.Variable(vector.size), np.zeros(0, dtype=np.intp)
+        link = vector == own if vector.is_affine() else vector <= own
+        model = Compiled(cp.Problem(cp.Minimize(0), [*constraints, link]), parameters, {})
         self._program = assemble(model, none, Links([], none, none, none), Pool())[0].relaxed()
-        self._columns = model.first_column(above) + np.arange(vector.size)
+        self._columns = model.first_column(own) + np.arange(vector.size)
+        self._routes: Routes | None = None
 
     def quick(self) -> Floats:
-        """What follows from the rows one at a time."""
-        return Entries(self._program).implied_box(self._program)[0][self._columns]
+        """The least and the greatest that follow from the rows one at a time."""
+        return np.array(Entries(self._program).implied_box(self._program))[:, self._columns]
 
-    def least(self, entry: int) -> float:
-        costs = 1.0 * (np.arange(self._program.c.size) == self._columns[entry])
+    def least(self, entry: int, sign: float = 1.0, deadline: float = np.inf) -> float:
+        """Of the entry times the sign; infinite if there is no point."""
+        costs = sign * (np.arange(self._program.c.size) == self._columns[entry])
         program = replace(self._program, c=costs)
-        routes = Routes(program, Choice().helpers(program), named=False)
-        found = routes.solve(program, Effort(np.inf, _GAP, _GAP), program.integer)
+        self._routes = self._routes or Routes(program, Choice().helpers(program), named=False)
+        found = self._routes.solve(program, Effort(deadline, _GAP, _GAP), program.integer)
         return np.inf if found.status == cp.INFEASIBLE else found.bound
+
+    def simplices(self) -> list[Simplex]:
+        """Rows on separate sets of the entries, where the vector is of variables."""
+        program = self._program
+        links = sparse.csc_array(program.A[: program.cones.zero])[:, self._columns].indices
+        entry = np.full(program.c.size, -1)
+        for index, row in enumerate(
+            program.A[links].tolil().rows if links.size == self._columns.size else ()
+        ):
+            if (
+                len(row) == 2
+                and not program.A[[links[index]]].sum()
+                and not program.b[links[index]]
+            ):
+                entry[sum(row) - self._columns[index]] = index
+        found, taken, starts = [], entry < 0, program.A.indptr
+        for row in np.flatnonzero(np.diff(starts)[: program.cones.linear] > 1):
+            columns, weights = (
+                own[starts[row] : starts[row + 1]] for own in (program.A.indices, program.A.data)
+            )
+            sign = np.sign(weights[0]) if row < program.cones.zero else 1.0
+            if (
+                not taken[columns].any()
+                and (sign * weights > 0).all()
+                and np.isfinite(program.b[row])
+            ):
+                taken[columns] = True
+                found.append(
+                    Simplex(
+                        entry[columns],
+                        sign * weights,
+                        sign * program.b[row],
+                        bool(row < program.cones.zero),
+                    )
+                )
+        return found

@@ -24,7 +24,7 @@ class ScenarioSet:
     draws: dict[Random, Floats]
     weights: Floats
 
-    def take(self, which: Ints | Mask) -> dict[Random, Floats]:
+    def take(self, which: Ints | Mask | slice) -> dict[Random, Floats]:
         return {random: values[which] for random, values in self.draws.items()}
 
 

@@ -88,6 +88,11 @@ class Evaluator:
             return self._fold(expression)
 
 
+def is_whole(variable: cp.Variable) -> bool:
+    """Whether all its entries are integers."""
+    return any(variable.attributes[kind] is True for kind in ("integer", "boolean"))
+
+
 def rebuilt(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
     """The node on these operands; itself if they are its own, or are not given."""
     same = all(new is old for new, old in zip(operands, _cvxpy.operands(node), strict=False))

@@ -34,8 +34,15 @@ class Random(cp.Parameter):
         self._draw_from(read_distribution(distribution), name)
 
     @classmethod
-    def from_samples(cls, samples: Any, weights: Any = None, name: str | None = None) -> "Random":
-        """A draw of one scenario. A level is then met on these scenarios, not on their source.
+    def from_samples(
+        cls,
+        samples: Any,
+        weights: Any = None,
+        name: str | None = None,
+        *,
+        confidence: float | None = None,
+    ) -> "Random":
+        """A draw of one scenario. Without ``confidence``, a level is met on these scenarios alone.
 
         Parameters
         ----------
@@ -45,9 +52,12 @@ class Random(cp.Parameter):
             Each scenario's relative weight; equal by default. A Series is paired by its index.
         name : str, optional
             The name shown in expressions and errors.
+        confidence : float, optional
+            Take the scenarios as independent draws from a population, and meet the level for that
+            population, with this confidence.
         """
         random = cls.__new__(cls)
-        random._draw_from(read_samples(samples, weights), name)
+        random._draw_from(read_samples(samples, weights, confidence), name)
         if labelled.is_labelled(samples) and not random.shape:
             random._series = getattr(samples, "name", None)
         return random

@@ -1,19 +1,22 @@
 """Inequalities that are affine in their draws, read as rows, and kept until Parameters change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from .._doubles import LAST_DIGITS
+from .._errors import TooLargeError, UnsupportedEventError
 from .._laws.marginals import marginal_laws
 from .._laws.structure import CONSTANT, Draws, joint_law
 from .._types import Floats, Ints, Names
+from .any_rows import AnyRows, confidence_of
 from .coefficients import RandomCoefficients
 from .graph import leaves, of_kind
 from .linear import Matrix
 from .names import row_labels, row_names
-from .normal_rows import together
+from .normal_rows import NormalBands, together
 from .random import Random, source_of
 from .rows import Limit, PairedLimits, RandomLimits, Rows, SeparateLimits
 from .split import Splitter
@@ -30,7 +33,10 @@ class Reading:
         places: Ints | None = None,
         surely: bool = False,
         names: Names | None = None,
+        shown: Callable[[], Sequence[cp.Constraint]] | None = None,
     ):
+        """``shown`` gives the same rows on the user's own draws, if these are on others."""
+        self._shown = shown or (lambda: inequalities)
         self.inequalities, self._places, self._surely = inequalities, places, surely
         self.separate = places is not None
         self._expressions, self._names = [inequality.expr for inequality in inequalities], names
@@ -49,10 +55,31 @@ class Reading:
         check_values(self._factors)
         given = snapshot(self._factors)
         if not (self._rows and same_values(given, self._rows[0])):
-            self._rows = given, self._read(splitter)
+            self._rows = given, self._exact_or_any(splitter)
         return self._rows[1]
 
+    def as_any(self, exact: Rows | None = None) -> AnyRows:
+        if exact and self._places is not None and not isinstance(exact, PairedLimits | NormalBands):
+            # Separate rows give the places' probabilities only if no two of a place are random.
+            exact = None if np.bincount(self._places, exact.random).max() > 1 else exact
+        return AnyRows(self._shown(), self._places, exact)
+
+    def _exact_or_any(self, splitter: Splitter) -> Rows:
+        try:
+            rows = self._read(splitter)
+        except UnsupportedEventError as error:
+            if isinstance(error, TooLargeError) or (self._surely and not self.as_any().scenarios):
+                raise
+            return self.as_any()
+        rows.as_any = partial(self.as_any, rows)
+        return self.as_any(rows) if confidence_of(self._randoms) else rows
+
     def _read(self, splitter: Splitter) -> Rows:
+        if self._surely and any(splitter.dependence(own).bent for own in self._expressions):
+            raise UnsupportedEventError(
+                "The worst case of these rows is not known, so they cannot be made certain. Ask "
+                "for a chance strictly between 0 and 1, or use samples."
+            )
         matrix = splitter.matrix(self._expressions, self._randoms)
         self._limits = self._limits or [Limit.of(row, splitter) for row in self.inequalities]
         names = row_names(row_labels(matrix, self._randoms)) if self._names is None else self._names
@@ -77,6 +104,14 @@ class Reading:
         rows = SeparateLimits(self._limits, marginal_laws(matrix, sources, names))
         pairs = _opposed_pairs(rows, matrix, self._places)
         return rows if pairs is None else PairedLimits(self._limits, rows.joint, pairs)
+
+
+class AnyReading(Reading):
+    """The same as `AnyRows`, whatever they are."""
+
+    def _exact_or_any(self, splitter: Splitter) -> Rows:
+        rows = super()._exact_or_any(splitter)
+        return rows if isinstance(rows, AnyRows) else self.as_any(rows)
 
 
 def _opposed_pairs(rows: SeparateLimits, matrix: Matrix, places: Ints) -> Ints | None:

@@ -1,6 +1,6 @@
 """An event read as rows, ``random part <= value``."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -108,6 +108,8 @@ class Rows:
     least_level = 0.0
     #: What must be unchanged for one solve's cuts to guide the next.
     structure: Hashable = None
+    #: Gives the same rows as `AnyRows`, for when their own method refuses them.
+    as_any: Callable[[], "Rows"]
 
     def values(self, evaluate: Evaluator) -> Floats:
         """Everything about the current point that its probability depends on."""

@@ -16,9 +16,9 @@ from .. import _cvxpy
 from .._arrays import largest
 from .._doubles import SUM_ROUNDING
 from .._errors import UnsupportedEventError
-from .._types import Ints
+from .._types import Ints, Mask
 from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
-from .linear import Matrix, product_terms, through
+from .linear import Matrix, matrix_of, product_terms, spread_over, through
 from .random import Random
 from .terms import Terms
 from .text import brief
@@ -87,6 +87,34 @@ class Splitter:
         for random in randoms:
             self._new_columns(random)
         return self.matrix([*map(straight, expressions)], randoms)
+
+    def reads_draws(self, expressions: Sequence[cp.Expression]) -> Mask:
+        """For each row, whether any draw may move it."""
+
+        def visit(node: cp.Expression, inner: list[Mask]) -> Mask:
+            if not inner:
+                return np.full(node.size, isinstance(node, Random))
+            if _cvxpy.is_sum(node) or _cvxpy.is_elementwise(node) or isinstance(node, cp.multiply):
+                pairs = zip(inner, node.args, strict=True)
+                return np.any([own[spread_over(a.shape, node.shape)] for own, a in pairs], axis=0)
+            if _cvxpy.is_linear(node):
+                return (
+                    sum(
+                        abs(matrix_of(node, at, self._evaluate)) @ own
+                        for at, own in enumerate(inner)
+                    )
+                    > 0
+                )
+            return np.full(node.size, any(own.any() for own in inner))
+
+        fold, found = Fold(visit, self.operands), []
+        for own in expressions:
+            if self.dependence(own).bent:
+                found.append(fold(own))
+            else:
+                rows = self.terms([own], of_kind(Random, leaves([own]))).row
+                found.append(np.isin(np.arange(own.size), rows))
+        return np.concatenate(found)
 
     def terms(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Terms:
         """The coefficients of the draws, where those may depend on the variables."""
@@ -219,6 +247,6 @@ class Splitter:
 
 def _not_affine(node: cp.Expression) -> UnsupportedEventError:
     return UnsupportedEventError(
-        f"{brief(node)} is not affine in its random part, and does not amount to rows that are. "
-        "Give Random the transformed distribution, or transform samples."
+        f"{brief(node)} is not affine in its random part. Where a draw is an exponent, or inside "
+        "an inner problem, write it as an argument instead, as in cp.exp(draw * np.log(base))."
     )

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 
-from .._types import Floats, Numbers
+from .._types import Floats
 from .graph import leaves, of_kind
 from .rows import Limit, Rows
 
@@ -21,11 +22,17 @@ class Decided:
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """Rows that must meet a level. ``source`` names them in the history."""
+    """Rows that must meet a level. ``source`` names them in the history.
+
+    The level is None for a goal, whose probability is to be maximised.
+    """
 
     source: int
     rows: Rows
-    level: Numbers | Decided
+    #: Numbers, or a `Decided`.
+    level: Any
+    #: Whether the CVaR approximation is wanted in place of the level itself.
+    by_cvar: bool = False
 
 
 @dataclass(frozen=True)

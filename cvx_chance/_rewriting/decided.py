@@ -48,7 +48,7 @@ def least_levels(rows: Rows | None, risks: cp.Expression, task: Task) -> Floats:
     value = (0 if limit.high is None else limit.high) - (0 if limit.low is None else limit.low)
     known = isinstance(value, cp.Expression) and value.is_affine()
     ranges = Ranges(stacked([1 - risks, *[value] * known]), task.certain, task.parameters)
-    lowest = np.append(ranges.quick(), np.full(count * (not known), -np.inf)).reshape(2, -1)
+    lowest = np.append(ranges.quick()[0], np.full(count * (not known), -np.inf)).reshape(2, -1)
 
     def levels() -> Floats:
         """The level is at least its own least, and at least that of the row's least value."""

@@ -8,9 +8,9 @@ from .event import Event
 
 
 class Kind(Enum):
-    """What a demand's limit is: a level, or the most that the risk or the load may be."""
+    """What a demand's limit is: a level, the same for CVaR, or the most risk or load."""
 
-    LEVEL, RISK, LOAD = auto(), auto(), auto()
+    LEVEL, CVAR, RISK, LOAD = auto(), auto(), auto(), auto()
 
 
 @dataclass(frozen=True, eq=False)

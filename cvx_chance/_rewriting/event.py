@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 
 import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
-from .._arrays import groups, plain
-from .._errors import UnsupportedEventError
+from .._arrays import groups, join, plain
 from .._laws.base import Accuracy
 from .._laws.joint import Estimate
+from .._model.any_rows import AnyRows, confidence_of
 from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
 from .._model.names import row_labels, row_names
 from .._model.normal_rows import NormalBands
 from .._model.outcomes import Outcomes
 from .._model.random import Random
-from .._model.reading import Reading
+from .._model.reading import AnyReading, Reading
 from .._model.rows import PairedLimits, Rows
 from .._model.split import Splitter
 from .._model.values import check_values, same_values, snapshot
@@ -110,7 +110,22 @@ class Event:
                 or rows.has_convex_tails(separate.own(levels))
             ):
                 return [*parts, separate]
-        return parts + self.each_entry(rest)
+        if not self.shape or not rest.size:
+            return parts + self.each_entry(rest)
+        # The entries that have no exact method share their draws, and so stay together.
+        if not (self.form().is_bent or confidence_of(self.randoms)):
+            splitter = splitter or Splitter()
+            exact = [
+                p
+                for p in self.each_entry(rest)
+                if not isinstance(p.reading.rows(splitter), AnyRows)
+            ]
+            parts, rest = parts + exact, np.setdiff1d(rest, join([part.rows for part in exact]))
+        return parts + ([self._part(rest, separate=True, general=True)] if rest.size else [])
+
+    def as_any(self) -> Part:
+        """All the rows, with no use made of what else is known of them."""
+        return self._part(np.arange(self.form().places.size), self.shape != (), general=True)
 
     def each_entry(self, rows: Ints | None = None) -> list[Part]:
         """These rows, or all, in a part for each entry."""
@@ -122,9 +137,7 @@ class Event:
         """These rows, or all, as events of their own, if each entry has one draw at most."""
         places = self.form(splitter).places
         part = self._part(np.arange(places.size) if rows is None else rows, separate=True)
-        try:
-            own = part.reading.rows(splitter)
-        except UnsupportedEventError:  # the entry at fault will say so itself
+        if isinstance(own := part.reading.rows(splitter), AnyRows):
             return None
         alone = np.bincount(part.places[own.random]).max(initial=0) <= 1
         return part if alone or isinstance(own, PairedLimits | NormalBands) else None
@@ -185,23 +198,30 @@ class Event:
             constraints += rows.each_at(own)
         return constraints
 
-    def _part(self, rows: Ints, separate: bool, surely: bool = False) -> Part:
+    def _part(
+        self, rows: Ints, separate: bool, surely: bool = False, general: bool = False
+    ) -> Part:
         assert self._form is not None
-        form, key = self._form[0], (rows.tobytes(), bytes([separate, surely]))
+        form, key = self._form[0], (rows.tobytes(), bytes([separate, surely, general]))
         if key not in self._parts:
             own, names = form.rows, None
             if rows.size < form.places.size:
-                own, names = self._taken(rows), self._sides[2][rows]
+                own, names = self._taken(rows, self._sides[0]), self._sides[2][rows]
             elif any(new is not old for new, old in zip(own, form.shown, strict=True)):
                 names = row_names(self.labels())
             places = form.places[rows if separate else rows[:1]]
-            self._parts[key] = Part(
-                Reading(own, places if separate else None, surely, names), rows, places
+            reading = (AnyReading if general else Reading)(
+                own, places if separate else None, surely, names, partial(self._shown, rows)
             )
+            self._parts[key] = Part(reading, rows, places)
         return self._parts[key]
 
-    def _taken(self, rows: Ints) -> list[cp.Constraint]:
-        sides, starts, _ = self._sides
+    def _shown(self, rows: Ints) -> list[cp.Constraint]:
+        shown = self.form().shown
+        return shown if rows.size == self.form().places.size else self._taken(rows, _vectors(shown))
+
+    def _taken(self, rows: Ints, sides: list[list[cp.Expression]]) -> list[cp.Constraint]:
+        starts = self._sides[1]
         within = np.searchsorted(starts, rows, side="right") - 1
         taken = []
         for own in groups(within):
@@ -213,10 +233,13 @@ class Event:
     def _sides(self) -> tuple[list[list[cp.Expression]], Ints, Names]:
         """Each inequality's sides as vectors, its first row, and the rows' names."""
         rows = self.form().rows
-        sides = [[flat(broadcast(side, row.shape)) for side in row.args] for row in rows]
-        return sides, np.cumsum([0] + [row.size for row in rows]), row_names(self.labels())
+        return _vectors(rows), np.cumsum([0] + [row.size for row in rows]), row_names(self.labels())
 
     def _unset(self) -> list[str]:
         """The names of the variables and Parameters that have no value."""
         every = self.variables + self.parameters
         return [leaf.name() for leaf in every if not _cvxpy.has_value(leaf)]
+
+
+def _vectors(rows: Sequence[cp.Constraint]) -> list[list[cp.Expression]]:
+    return [[flat(broadcast(side, row.shape)) for side in row.args] for row in rows]

@@ -2,15 +2,17 @@
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
-from .._model.batch import Batch
+from .._model.drawn import Drawn
 from .._model.finite import MOST_COMBINATIONS, enumerated, tables_of
 from .._model.graph import Fold, leaves, of_kind, rebuilt, substitute
 from .._model.random import Random
 from .._model.split import Splitter
 from .._model.text import brief
+from .._types import Floats
 
 
 def at_means(expressions: list[cp.Expression]) -> list[cp.Expression]:
@@ -54,16 +56,21 @@ def _averaged(node: cp.Expression, splitter: Splitter) -> cp.Expression:
         longest = max(masses.size for _, masses in tables)
         values = [np.pad(own[:, 0], (0, longest - len(own)), "edge") for own, _ in tables]
         weights = np.array([np.pad(own, (0, longest - own.size)) for _, own in tables])
-        every = Batch({randoms[0]: np.array(values).T}, at_point=False)(node)
-        return cp.reshape(cp.sum(cp.multiply(weights, every), axis=1), node.shape, order="F")
+        return _weighted(node, {randoms[0]: np.array(values).T}, weights)
     if (scenarios := enumerated(randoms)) is None:
         raise UnsupportedEventError(
             f"The mean of {brief(node)} has no exact form: it is not affine in its draws, and they "
             f"are neither samples nor finite with at most {MOST_COMBINATIONS:,} combinations. Draw "
             "samples, as in Random.from_samples(random.sample(count)), and use those."
         )
-    every = Batch(scenarios.draws, at_point=False)(node)
-    return cp.reshape(every @ scenarios.weights, node.shape, order="F")
+    return _weighted(node, scenarios.draws, np.tile(scenarios.weights, (node.size, 1)))
+
+
+def _weighted(node: cp.Expression, draws: dict[Random, Floats], weights: Floats) -> cp.Expression:
+    """``weights`` has a row for each entry, and a column for each draw."""
+    entries, scenarios = np.nonzero(weights)
+    total = sparse.csr_array((weights[entries, scenarios], (entries, np.arange(entries.size))))
+    return cp.reshape(total @ Drawn(draws)(node, entries, scenarios), node.shape, order="F")
 
 
 def _is_entry_by_entry(root: cp.Expression, splitter: Splitter) -> bool:

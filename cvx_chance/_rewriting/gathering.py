@@ -19,7 +19,7 @@ def gathered(
 ) -> list[tuple[Demand, list[Demand]]]:
     """Demands that can stand for these, each with those whose entries it has, in order."""
     found = []
-    for kind in Kind:
+    for kind in (Kind.LEVEL, Kind.RISK, Kind.LOAD):
         own = [d for d in demands if d.kind is kind and _is_one_row(d)]
         if len(own) >= _MANY and (whole := _joined(own, memo, splitter)):
             found.append((whole, own))

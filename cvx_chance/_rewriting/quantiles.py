@@ -7,6 +7,7 @@ from scipy import optimize
 from .._doubles import EPSILON, SUM_ROUNDING
 from .._laws.base import allowed_risk
 from .._laws.scenarios import Scenarios
+from .._model.any_rows import AnyRows
 from .._model.batch import Batch
 from .._model.finite import enumerated
 from .._model.graph import Evaluator, leaves, of_kind, substitute
@@ -14,7 +15,7 @@ from .._model.random import Random
 from .event import Event
 
 _PAST = 1e-9  # of the level or its risk: more than the round-off that a level forgives
-_DRAWS = 2000
+_DRAWS, _RISK_TOL = 2000, 0.01
 _SAME = 1e-11  # of the draws' size: a root this close to a value that was drawn is that atom
 
 
@@ -33,13 +34,20 @@ def quantile_at(expression: cp.Expression, level: float) -> float | None:
     if any(evaluate(own) is None for own in known):
         return None
     if scenarios := enumerated(randoms):
-        values = Batch(scenarios.draws, at_point=True)(expression)
+        values = Batch(scenarios.draws)(expression)
         return float(Scenarios(values.T, scenarios.weights).floors(level)[0])
     rng, limit = np.random.default_rng(0), cp.Variable()
-    drawn = Batch({r: r.sample(_DRAWS, rng) for r in randoms}, at_point=True)(expression)[0]
+    drawn = Batch({r: r.sample(_DRAWS, rng) for r in randoms})(expression)[0]
     event = Event.of(
         [substitute([expression], [(own, evaluate(own)) for own in known])[0] <= limit]
     )
+
+    if isinstance(rows := event.parts()[0].reading.rows(), AnyRows):
+        limit.value = 0.0
+        excess = rows.simulate(rows.draws_for(1 - level, _RISK_TOL), rng)
+        return float(
+            np.quantile(np.vstack([*map(rows.worst, excess)]), level, method="inverted_cdf")
+        )
 
     def spare(value: float) -> float:
         limit.value = value

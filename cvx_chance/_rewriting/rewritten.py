@@ -13,6 +13,7 @@ from .._model.graph import Evaluator, stacked
 from .._model.rows import Limit, PairedLimits, RandomLimits
 from .._model.split import Splitter
 from .._model.task import Decided, Requirement, Task
+from .._model.worst import WorstCase
 from .._result import Result, Round
 from .._search.dispatch import solve_task
 from .._solving.instance import Memory
@@ -119,6 +120,8 @@ class Rewritten:
 
     def _parts(self, demand: Demand) -> list[Part]:
         event, splitter = demand.event, self._splitter
+        if demand.kind is Kind.CVAR:
+            return [event.as_any()]
         if demand.kind is Kind.LEVEL:
             return event.parts(splitter, demand.limit)
         if (part := event.separately(splitter)) and not isinstance(
@@ -131,9 +134,11 @@ class Rewritten:
 
     def _requirement(self, demand: Demand, part: Part) -> Requirement:
         rows, limit = part.reading.rows(self._splitter), demand.limit
-        if demand.kind is Kind.LEVEL:
-            level = part.own(limit)  # rows for a level of 1 have it written in
-            return Requirement(demand.key, rows, np.where(level == 1, 0.5, level)[()])
+        if demand.kind in (Kind.LEVEL, Kind.CVAR):
+            level = part.own(limit)
+            if isinstance(rows, WorstCase):  # its level is written in, and any other will do
+                level = level / 2
+            return Requirement(demand.key, rows, level, demand.kind is Kind.CVAR)
         own = self._memo.get([limit, part], lambda: _allowance(limit, part))
         if demand.kind is Kind.LOAD:
             decided.check_logarithm(rows)

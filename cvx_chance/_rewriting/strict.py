@@ -12,7 +12,7 @@ from .._laws.base import ATOM_ROUNDING
 from .._laws.samples import Samples
 from .._laws.sources import Independent
 from .._model.batch import Batch
-from .._model.graph import broadcast, leaves, of_kind, substitute
+from .._model.graph import broadcast, is_whole, leaves, of_kind, substitute
 from .._model.random import Random, source_of
 from .._model.split import Splitter
 from .._types import Floats
@@ -38,7 +38,7 @@ def steps(rows: Sequence[cp.Constraint]) -> list[Floats]:
     sizes = np.minimum(_typical(abs(low - high - fixed)), _MOST_SPREADS * spreads)
     sizes = np.where(spreads > SUM_ROUNDING * terms, sizes, np.where(terms > 0, terms, 1.0))
     found = _STEP * sizes + 2 * ATOM_ROUNDING * terms
-    if any(map(_is_whole, variables)):
+    if any(map(is_whole, variables)):
         found = np.maximum(found, _WHOLE_STEP * _least_whole_coefficients(rows, draws, variables))
     found *= repeats | any(map(_has_atoms, draws))
     return np.split(found, np.cumsum([row.size for row in rows])[:-1])
@@ -46,7 +46,7 @@ def steps(rows: Sequence[cp.Constraint]) -> list[Floats]:
 
 def _values(sides: list[cp.Expression], draws: dict[Random, Floats]) -> list[Floats]:
     """The low sides and the high sides, with a column a draw."""
-    values = [*map(Batch(draws, at_point=True), sides)]
+    values = [*map(Batch(draws), sides)]
     return [np.nan_to_num(np.vstack(values[at::2]), posinf=0, neginf=0) for at in (0, 1)]
 
 
@@ -62,10 +62,6 @@ def _has_atoms(random: Random) -> bool:
     )
 
 
-def _is_whole(variable: cp.Variable) -> bool:
-    return any(variable.attributes[kind] is True for kind in ("integer", "boolean"))
-
-
 def _least_whole_coefficients(
     rows: Sequence[cp.Constraint], draws: dict[Random, Floats], variables: list[cp.Variable]
 ) -> Floats:
@@ -77,6 +73,6 @@ def _least_whole_coefficients(
         return np.zeros(1)
     matrix = splitter.matrix(expressions, probes)
     matrix.eliminate_zeros()
-    whole = np.repeat([*map(_is_whole, variables)], [v.size for v in variables])
+    whole = np.repeat([*map(is_whole, variables)], [v.size for v in variables])
     least = smallest(rows_of(matrix), abs(matrix.data) * whole[matrix.indices], matrix.shape[0])
     return np.where(least < np.inf, least, 0.0)

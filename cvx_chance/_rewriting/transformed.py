@@ -89,7 +89,7 @@ def _with_sampled_functions(sides: list[cp.Expression], splitter: Splitter) -> l
     for random, nodes in found.items():
         source, nodes = source_of(random), [random, *nodes]
         assert isinstance(source, Samples)
-        values = np.vstack([*map(Batch({random: source.values}, at_point=True), nodes)]).T
+        values = np.vstack([*map(Batch({random: source.values}), nodes)]).T
         if np.isfinite(values).all():
             wider = random_from(
                 replace(source, shape=values.shape[1:], values=values, axes=(None,))

@@ -50,6 +50,9 @@ class Campaign:
         self.task = replace(
             task, requirements=[own for own in task.requirements if own not in hard]
         )
+        self.has_whole_numbers = any(
+            v.attributes["integer"] or v.attributes["boolean"] for v in task.variables
+        )
         self.sign = -1.0 if isinstance(task.objective, cp.Maximize) else 1.0
         self._began, self.rng = time.perf_counter(), generator(options.rng)
         self.deadline, self.gap = options.deadline(self._began), options.gap_for(integrated=False)
@@ -96,6 +99,7 @@ class Campaign:
         return self.sign * float(self.at(point)(self.task.objective.expr).item())
 
     def bound_of(self, outcome: Outcome) -> float:
+        """Infinite if it is infeasible."""
         return outcome.result.lower_bound if self.sign > 0 else -outcome.result.upper_bound
 
     def offer(self, plan: Plan) -> bool:
@@ -146,13 +150,17 @@ class Campaign:
         self._iterations = 0
         self._called_off |= not self.options.report(record)
 
-    def verdict(self, outcome: Outcome) -> Outcome:
-        """End as this outcome did, which has no point."""
+    def verdict(self, outcome: Outcome, sure: bool = True) -> Outcome:
+        """End as this outcome did, which has no point. An unbounded sample is not ``sure``."""
         result = replace(outcome.result, history=tuple(self._history) or outcome.result.history)
+        if not sure:
+            why = "The objective improves without limit on the draws that were tried."
+            ends = {"lower_bound": -np.inf, "upper_bound": np.inf, "gap": np.inf}
+            result = replace(result, status=cp.UNBOUNDED_INACCURATE, message=why, **ends)  # type: ignore[arg-type]
         if self.has_goal:
             value = None if result.value is None else -np.inf
-            ends = (-np.inf, -np.inf) if result.status == cp.INFEASIBLE else (0.0, 1.0)
-            result = replace(result, value=value, lower_bound=ends[0], upper_bound=ends[1])
+            low, high = (-np.inf, -np.inf) if result.status == cp.INFEASIBLE else (0.0, 1.0)
+            result = replace(result, value=value, lower_bound=low, upper_bound=high)
         return Outcome(result, relaxation=None if self.has_goal else self.relaxation)
 
     def finish(self, why: str, cure: str, scenarios: int = 0) -> Outcome:

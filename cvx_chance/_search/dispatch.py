@@ -5,32 +5,85 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _cvxpy
-from .._errors import UnsupportedEventError
+from .._errors import NotConvexError, TooLargeError, UnsupportedEventError
+from .._model.any_rows import AnyRows
 from .._model.graph import Evaluator
 from .._model.normal_rows import NormalBands, NormalRows
 from .._model.reading import Reading
-from .._model.task import Requirement, Task
+from .._model.task import Decided, Requirement, Task
 from .._solving.best import maximise
 from .._solving.instance import Memory
 from .._solving.options import Options
 from .._solving.run import Outcome, run
 from .campaign import Campaign
 from .normal.search import NormalSearch
+from .scenarios.confident import ConfidentSearch
+from .scenarios.exact import ExactSearch
+from .scenarios.pile import Pile
+from .scenarios.sampled import SampledSearch, drawn_pile
 
 _ROUGH_GAP = 0.1
 
 
 def solve_task(task: Task, goal: Reading | None, options: Options, memory: Memory) -> Outcome:
-    """With a goal, its probability is maximised, and its estimate follows the requirements'."""
+    """With a goal, its probability is maximised, and its estimate follows the requirements'.
+
+    A requirement that its exact method refuses is solved as any rows would be.
+    """
     every = task.requirements + ([Requirement(0, goal.rows(), None)] if goal else [])
-    hard = [own for own in every if type(own.rows) is NormalRows]
+    while True:
+        try:
+            with _cvxpy.values_kept(task.variables):
+                return _route(task, every, goal, options, memory)
+        except (NotConvexError, UnsupportedEventError) as error:
+            own = vars(error).get("requirement")
+            own = every[-1] if goal and own and own not in every else own
+            stands = isinstance(error, TooLargeError) or options.cuts != "auto"
+            if stands or own is None or isinstance(own.level, Decided):
+                raise
+            every = [_as_any(each) if each is own else each for each in every]
+
+
+def _route(
+    task: Task, every: list[Requirement], goal: Reading | None, options: Options, memory: Memory
+) -> Outcome:
+    def is_hard(own: Requirement) -> bool:
+        return type(own.rows) in (NormalRows, AnyRows)
+
     _measure_bands(task, every, options)
+    if any(map(is_hard, every)) and goal and not is_hard(every[-1]):
+        every = [*every[:-1], _as_any(every[-1])]
+    if any(isinstance(own.rows, AnyRows) for own in every):
+        every = [_as_any(own) if type(own.rows) is NormalRows else own for own in every]
+    task, hard = (
+        replace(task, requirements=every[: len(task.requirements)]),
+        [*filter(is_hard, every)],
+    )
     if not hard:
         return run(task, options, memory) if goal is None else maximise(goal, task, options, memory)
-    if goal and every[-1] not in hard:
-        raise UnsupportedEventError("That goal cannot stand beside such rows.")
-    with _cvxpy.values_kept(task.variables):
-        return NormalSearch(Campaign(task, hard, options)).run()
+    campaign = Campaign(task, hard, options)
+    if isinstance(hard[0].rows, NormalRows):
+        return NormalSearch(campaign).run()
+    piles, is_drawn = {}, False
+    for own in hard:
+        assert isinstance(own.rows, AnyRows)
+        if own.rows.confidence and campaign.has_goal:
+            raise UnsupportedEventError(
+                "confidence= is for a fixed level, and cannot stand beside an objective that is a "
+                "probability. Leave it out, and check the plan on held-out data with validate."
+            )
+        if own.by_cvar or not own.rows.confidence:
+            scenarios, is_drawn = own.rows.scenarios, is_drawn or own.rows.scenarios is None
+            piles[own] = (
+                Pile(own, scenarios, 1.0 - own.by_cvar) if scenarios else drawn_pile(own, campaign)
+            )
+    if len(piles) < len(hard):
+        return ConfidentSearch(campaign, piles).run()
+    return (SampledSearch if is_drawn else ExactSearch)(campaign, [*piles.values()]).run()
+
+
+def _as_any(requirement: Requirement) -> Requirement:
+    return replace(requirement, rows=requirement.rows.as_any())
 
 
 def _measure_bands(task: Task, every: list[Requirement], options: Options) -> None:
@@ -44,13 +97,8 @@ def _measure_bands(task: Task, every: list[Requirement], options: Options) -> No
         for row in rows.each_at(np.fmax(np.array(level, dtype=float), 0.5))
     ]
     rough = replace(task, requirements=[]).with_more(task.objective, alone)
-    quick = replace(
-        options,
-        gap=_ROUGH_GAP,
-        callback=None,
-        verbose=False,
-        time_limit=options.time_limit and options.time_limit / 4,
-    )
+    limit = options.time_limit and options.time_limit / 4
+    quick = replace(options, gap=_ROUGH_GAP, callback=None, verbose=False, time_limit=limit)
     point = run(rough, quick, Memory()).point or {v.id: np.ones(v.shape) for v in task.variables}
     for rows, _ in bands:
         rows.measure_at(Evaluator(point))

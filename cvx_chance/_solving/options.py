@@ -40,6 +40,7 @@ class Options:
     progress: bool | None = None
     callback: Callable[[Round], Any] | None = None
     rng: Any = 0
+    scenarios: int | None = None
     solver_verbose: bool = False
     for_compiler: dict[str, Any] = field(default_factory=dict)
     for_solver: dict[str, Any] = field(default_factory=dict)
@@ -70,6 +71,8 @@ class Options:
         check_number("risk_tol", self.risk_tol, Real, 0, 1)
         if self.max_rounds is not None:
             check_number("max_rounds", self.max_rounds, Integral, 0, np.inf)
+        if self.scenarios is not None:
+            check_number("scenarios", self.scenarios, Integral, 1, np.inf)
         if self.time_limit is not None and self.time_limit not in (0, np.inf):
             check_number("time_limit", self.time_limit, Real, 0, np.inf)
         if self.callback is not None and not callable(self.callback):

@@ -330,9 +330,13 @@ class _FromRisk(ChanceConstraint):
     """``1 - prob(...) <= risk``."""
 
 
+class ByCvar(ChanceConstraint):
+    """The CVaR approximation of the same, for `compare`."""
+
+
 def speaks_of_risk(constraint: ChanceConstraint) -> bool:
     """Whether its author gave the chance of failure, and so cannot have mistaken the level."""
-    return constraint.at_most or isinstance(constraint, _FromRisk)
+    return constraint.at_most or isinstance(constraint, _FromRisk | ByCvar)
 
 
 def wanted(constraint: ChanceConstraint) -> Event:

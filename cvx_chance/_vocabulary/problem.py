@@ -24,6 +24,7 @@ from .._solving.run import Outcome
 from .levels import is_decision
 from .opaque import Opaque, event_of
 from .probability import (
+    ByCvar,
     ChanceConstraint,
     Complement,
     Probability,
@@ -115,7 +116,7 @@ class Written:
         """A stand-in in the objective may be worse than what it stands for, by up to the gap."""
         task, result, point = self._rewritten.task, outcome.result, dict(outcome.point)
         exact = [s for s in self._stand_ins[0] if not np.any(estimates[s.variable.id].error)]
-        if not exact:
+        if not exact or result.scenarios:  # a sampled level rests on the stand-in
             return outcome
         with _cvxpy.values_kept(task.variables):
             _cvxpy.assign(task.variables, point)
@@ -139,7 +140,8 @@ def _holds(parts: list[Any], kind: Any) -> bool:
 def _demand(constraint: ChanceConstraint, memo: Memo) -> Demand:
     event, level = wanted(constraint), constraint.level
     if not is_decision(level):
-        return Demand(constraint.id, event, Kind.LEVEL, levels_of(constraint))
+        kind = Kind.CVAR if isinstance(constraint, ByCvar) else Kind.LEVEL
+        return Demand(constraint.id, event, kind, levels_of(constraint))
     risk = memo.get(
         [level, event],
         lambda: flat(broadcast(level if constraint.at_most else 1 - level, event.shape)),

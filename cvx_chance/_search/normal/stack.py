@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..._doubles import TINY
+from ..._errors import UnsupportedEventError
 from ..._laws.concavity import check_one_sided
 from ..._laws.tails import Tails
 from ..._master.program import Program
@@ -52,6 +53,8 @@ class Stack:
         self._laws = Tails.join([rows.laws for rows in self.every])
         for asked, rows, level in zip(campaign.hard, self.every, self.levels, strict=True):
             with blaming(asked):
+                if level < rows.least_level:
+                    raise UnsupportedEventError("Such rows must hold at least 0.5 of the time.")
                 check_one_sided(rows.laws.take(rows.others), level, rows.names[rows.others])
         self._centre = self._laws.guess(0.5)
         self._spread = (self._laws.guess(0.05) - self._centre) / Tails.normal(

@@ -1,0 +1,267 @@
+"""A good plan, by setting the worst scenarios aside a few at a time.
+
+At each stage the CVaR of the others, over what is left of the risk, must not be positive. That is
+convex, implies the level, and at the end is simply that they all hold. Only the rows and scenarios
+that are near failing are put in the model, and others are added as they are found to be.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ..._laws.joint import Estimate
+from ..._model.finite import ScenarioSet
+from ..._solving.run import Outcome
+from ..._types import Floats, Mask
+from ..campaign import Campaign, Plan
+from .pile import Pile
+
+_FEW_PAIRS = 300  # of rows and scenarios: so few are all put in the model
+_FIRST_FAILURES = 40  # the first model has about as many scenarios as let this many fail
+_MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
+#: In a row's spreads: what is taken as broken at a stage; the margins that are tried in turn, so
+#: that round-off loses no scenario; and the most slack that is sought.
+_BROKEN, _MARGINS, _MOST_SLACK = 1e-3, (1e-11, 1e-9, 1e-7, 0.0), 10.0
+_ROUGH_GAP = 1e-3
+_UNBOUNDED = cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE
+
+
+@dataclass
+class _Stage:
+    pile: Pile
+    #: By scenario and place, those set aside; by scenario and row, those in the model.
+    aside: Mask
+    active: Mask
+    #: For each place, the weight that is not yet set aside and may still fail.
+    left: Floats
+    #: Whether all the others must hold.
+    is_last: bool
+    #: The model's threshold for each place, which CVaR counts the excess from.
+    threshold: cp.Variable | None = None
+
+
+class Descent:
+    def __init__(self, campaign: Campaign, piles: Sequence[Pile]):
+        self._campaign, self.piles = campaign, piles
+        self._size = sum(v.size for pile in piles for v in pile.rows.variables)
+        #: Whether to find the most slack, and not the least cost.
+        self.for_slack = False
+        #: Whether the last point was found so, because no point had any slack.
+        self.fell_short = False
+        #: Whether the start took in every scenario.
+        self.was_whole = False
+
+    def start(self) -> Outcome:
+        """CVaR on some of the scenarios."""
+        campaign, piles = self._campaign, self.piles
+        for grow in (1, 8, np.inf):
+            self.piles = [_thinned(pile, grow, campaign.rng) for pile in piles]
+            stages = [self._stage(pile, None, 0.0) for pile in self.piles]
+            self.was_whole = all(new is old for new, old in zip(self.piles, piles, strict=True))
+            outcome, self.piles = self._solve(stages, 0.0), piles
+            if self.was_whole or outcome.result.status not in _UNBOUNDED:
+                break
+        return outcome
+
+    def stage(
+        self, before: Outcome, share: float, noise: float = 0.0, rescale: bool = True
+    ) -> Outcome:
+        """Set aside this share of what each pile ends at, as the scenarios stand at that point."""
+        self._campaign.at(before.point)
+        stages = []
+        for pile in self.piles:
+            excess = pile.excess()
+            if rescale and not pile.requirement.by_cvar:
+                pile.rescale(excess)
+            stages.append(self._stage(pile, excess, share * pile.last, noise))
+        return self._finish(stages)
+
+    def hold(
+        self, before: Outcome, kept: Sequence[Mask], fixed: Sequence[cp.Constraint]
+    ) -> Outcome:
+        """Make just these scenarios hold, with these constraints besides."""
+        self._campaign.at(before.point)
+        stages = [
+            self._stage(p, p.excess(), 1.0, aside=~own)
+            for p, own in zip(self.piles, kept, strict=True)
+        ]
+        return self._finish(stages, fixed)
+
+    def offer(self, outcome: Outcome) -> bool:
+        """If its point meets the levels on the scenarios; whether it is then the best."""
+        if not outcome.point:
+            return False
+        estimates = self.estimates(outcome)
+        return all(map(meets, self.piles, estimates)) and self._campaign.offer(
+            Plan(outcome, estimates)
+        )
+
+    def estimates(self, outcome: Outcome) -> list[Estimate]:
+        self._campaign.at(outcome.point)
+        return [p.rows.weighed(p.rows.worst(p.excess()) > 0, p.weights) for p in self.piles]
+
+    def _stage(
+        self,
+        pile: Pile,
+        excess: Floats | None,
+        share: float,
+        noise: float = 0.0,
+        aside: Mask | None = None,
+    ) -> _Stage:
+        shape = (pile.weights.size, pile.certain.size)
+        if excess is None:
+            none = np.zeros((shape[0], pile.risks.size), dtype=bool)
+            return _Stage(pile, none, np.ones(shape, dtype=bool), pile.risks, False)
+        worst = pile.worst(excess)
+        if aside is None:
+            shaken = worst + noise * self._campaign.rng.normal(size=worst.shape) if noise else worst
+            aside = pile.heaviest(shaken, share * pile.risks) | (worst == np.inf) & pile.heaviest(
+                worst, pile.risks
+            )
+        left = (pile.risks - pile.weights @ aside) * (share < 1)
+        stage = _Stage(pile, aside, np.full(shape, np.prod(shape) <= _FEW_PAIRS), left, share == 1)
+        self._widen(stage, excess)
+        return stage
+
+    def _widen(self, stage: _Stage, excess: Floats) -> None:
+        """Take in the rows that are worst at this point, and each row's own worst scenario."""
+        pile, place = stage.pile, stage.pile.rows.place
+        scaled = np.where(stage.aside[:, place], -np.inf, excess / pile.scale)
+        worst = np.where(stage.aside, -np.inf, pile.worst(excess))
+        near = pile.heaviest(worst, 1.5 * stage.left, 2 * self._size // pile.risks.size + 5)
+        stage.active |= scaled >= np.where(near, worst, np.inf).min(axis=0)[place]
+        stage.active[scaled.argmax(axis=0), np.arange(place.size)] = True
+
+    def _finish(self, stages: list[_Stage], fixed: Sequence[cp.Constraint] = ()) -> Outcome:
+        must = any(stage.is_last or stage.pile.requirement.by_cvar for stage in stages)
+        margins = iter(_MARGINS if any(stage.is_last for stage in stages) else (0.0,))
+        margin = next(margins)
+        for _ in range(_MOST_LAST_ROUNDS if must else _MOST_ROUNDS):
+            outcome = self._solve(stages, margin, fixed)
+            if outcome.result.status in _UNBOUNDED and not all(s.active.all() for s in stages):
+                for stage in stages:
+                    stage.active[:] = True
+                continue
+            if not outcome.point:
+                break
+            self._campaign.at(outcome.point)
+            added, lost = np.any([self._check(stage, outcome) for stage in stages], axis=0)
+            if not added and not (lost and margin):
+                break
+            if not added:
+                margin = 0.0 if self.fell_short else next(margins)
+            if not self._campaign.goes_on():
+                break
+        return outcome
+
+    def _check(self, stage: _Stage, outcome: Outcome) -> tuple[bool, bool]:
+        """Whether rows had to be taken in, and whether any that must hold does not."""
+        pile, place, excess = stage.pile, stage.pile.rows.place, stage.pile.excess()
+        kept, scaled = ~stage.aside[:, place] & ~pile.certain, excess / pile.scale
+        inside = np.where(kept & stage.active, scaled, -np.inf)
+        if stage.threshold is None:
+            allowed = np.maximum(pile.rows.worst(inside).max(axis=0), -pile.margins)
+            allowed = allowed if self.for_slack or self.fell_short else -pile.margins
+            allowed = np.broadcast_to(allowed, stage.aside.shape)
+        else:
+            broken = _BROKEN * (not pile.requirement.by_cvar) + _MARGINS[1]
+            allowed = (
+                np.maximum(pile.rows.worst(inside), outcome.point[stage.threshold.id]) + broken
+            )
+        if added := bool((missing := kept & ~stage.active & (scaled > allowed[:, place])).any()):
+            self._widen(stage, excess)
+            stage.active |= (
+                missing
+                & pile.heaviest(
+                    pile.rows.worst(np.where(missing, scaled, -np.inf)),
+                    stage.left,
+                    2 * self._size + 5,
+                )[:, place]
+            )
+        return added, stage.is_last and bool((inside > 0).any())
+
+    def _solve(
+        self, stages: list[_Stage], margin: float, fixed: Sequence[cp.Constraint] = ()
+    ) -> Outcome:
+        """For the least cost; or if there is no such point, for the least shortfall."""
+        campaign, self.fell_short = self._campaign, False
+        for elastic in (self.for_slack, True)[: 1 + (not self.for_slack or len(stages) > 1)]:
+            over = cp.Variable(bounds=[-_MOST_SLACK, None])
+            gives = [
+                elastic and (self.fell_short or not campaign.has_goal or s is stages[-1])
+                for s in stages
+            ]
+            constraints = [
+                c
+                for s, own in zip(stages, gives, strict=True)
+                for c in _constraints(s, margin, over if own else 0.0)
+            ]
+            objective = cp.Minimize(over) if elastic else campaign.task.objective
+            rough: Any = (
+                {}
+                if all(s.is_last or s.pile.requirement.by_cvar for s in stages)
+                else {"gap": max(_ROUGH_GAP, campaign.gap)}
+            )
+            outcome = campaign.solve(
+                campaign.task.with_more(objective, [*constraints, *fixed]), **rough
+            )
+            if outcome.result.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+                break
+            self.fell_short = True
+        return outcome
+
+
+def meets(pile: Pile, estimate: Estimate) -> bool:
+    level = pile.requirement.level
+    return level is None or pile.requirement.by_cvar or estimate.meets(level)
+
+
+def _thinned(pile: Pile, grow: float, rng: np.random.Generator) -> Pile:
+    """Without any scenario in which the rows have no value."""
+    count = int(
+        min(
+            grow * max(_FIRST_FAILURES / pile.risks.max() / pile.risks.size**0.5, 100),
+            pile.weights.size,
+            grow * 200_000 / pile.certain.size + 10,
+        )
+    )
+    chosen = (
+        np.arange(count)
+        if count == pile.weights.size
+        else rng.choice(pile.weights.size, count, p=pile.weights)
+    )
+    valued = np.isfinite(pile.anywhere(chosen)).all(axis=1)
+    if count == pile.weights.size and (valued.all() or valued.mean() < 0.5):
+        return pile
+    chosen = chosen[valued] if valued.mean() >= 0.5 else chosen
+    weights = pile.weights[chosen] if count == pile.weights.size else np.ones(chosen.size)
+    return pile.on(ScenarioSet(pile.scenarios.take(chosen), weights / weights.sum()))
+
+
+def _constraints(stage: _Stage, margin: float, over: cp.Expression | float) -> list[cp.Constraint]:
+    pile, place = stage.pile, stage.pile.rows.place
+    pairs = stage.active & ~stage.aside[:, place] & ~pile.certain
+    rows, scenarios = np.nonzero(pairs.T)
+    constraints, stage.threshold = pile.holding(np.zeros_like(pairs)), None
+    if not rows.size:
+        return constraints
+    vector = pile.vector(scenarios, rows)
+    if stage.is_last:
+        return [*constraints, vector <= over - pile.margins[place[rows]] - margin]
+    keys, key = np.unique(place[rows] * pile.weights.size + scenarios, return_inverse=True)
+    owner, scenario = np.divmod(keys, pile.weights.size)
+    stage.threshold, beyond = cp.Variable(pile.risks.size), cp.Variable(keys.size, nonneg=True)
+    # A scenario that outweighs what is left must hold, for which a factor of 1 is enough.
+    factors = pile.weights[scenario] / np.maximum(stage.left[owner], pile.weights[scenario])
+    tails = sparse.csr_array(
+        (factors, (owner, np.arange(keys.size))), shape=(pile.risks.size, keys.size)
+    )
+    return [
+        *constraints,
+        vector <= stage.threshold[place[rows]] + beyond[key],
+        stage.threshold + tails @ beyond <= over - pile.margins,
+    ]

@@ -1,0 +1,230 @@
+"""The optimum on given scenarios: a good plan, then a binary for each scenario that may fail."""
+
+import time
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ... import _cvxpy
+from ..._master.ranges import Ranges, Simplex
+from ..._model.graph import flat, is_whole, stacked
+from ..._solving.run import Outcome
+from ..._types import Floats, Mask
+from ..campaign import Campaign
+from . import groups
+from .constants import Region, affine_constants, convex_constants, is_affine
+from .descent import Descent
+from .first import first_plan
+from .pile import Pile
+
+#: Without a time limit, the seconds that are spent on improving the first plan and on proving it.
+DEFAULT_SECONDS = 30.0
+_SMALL = 25  # scenarios that may fail: with no more, the binaries soon find the best plan
+_MOST_IDLE = 25  # returns to an earlier stage that gain nothing
+_MOST_ENTRIES = 250_000  # rows times scenarios times variables, in the model with binaries
+_WHOLE, _LEAST_WEIGHT = 1e-9, 1e-4  # of a count of scenarios, and of the risk
+_ROOM = 1e-7  # of the best cost: what is added to it as a cutoff
+_TOO_MANY = "There are too many scenarios to prove the optimum quickly."
+
+
+class ExactSearch:
+    def __init__(self, campaign: Campaign, piles: list[Pile]):
+        self._campaign, self._piles, self._descent = campaign, piles, Descent(campaign, piles)
+        self._cure = "A time_limit gives the search that long to narrow them."
+
+    def run(self) -> Outcome:
+        campaign, piles = self._campaign, self._piles
+        is_small = sum(pile.may_fail * pile.risks.size for pile in piles) <= _SMALL
+        self._last = first_plan(campaign, self._descent, 2 if is_small else 16)
+        if self._last.result.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            return campaign.verdict(self._last)
+        if not self._last.point or any(pile.requirement.by_cvar for pile in piles):
+            campaign.raise_lower(campaign.upper if self._last.point else -np.inf)
+            return campaign.finish("", "")
+        now = time.perf_counter()
+        self._deadline = campaign.deadline if campaign.deadline < np.inf else now + DEFAULT_SECONDS
+        size = sum(
+            pile.weights.size * pile.certain.size * sum(v.size for v in pile.rows.variables)
+            for pile in piles
+        )
+        if not is_small and not campaign.has_goal:
+            self._bound_by_groups(
+                now + (self._deadline - now) * (0.15 if size <= _MOST_ENTRIES else 0.6)
+            )
+            self._shake(now + (self._deadline - now) * (0.6 if size <= _MOST_ENTRIES else 1.0))
+        why = _TOO_MANY
+        if campaign.goes_on() and (size <= _MOST_ENTRIES or campaign.deadline < np.inf):
+            why = self._prove() or why
+        if is_small and not campaign.has_goal and not campaign.closed and campaign.lower == -np.inf:
+            self._bound_by_groups(max(self._deadline, time.perf_counter() + DEFAULT_SECONDS / 100))
+        return campaign.finish(why, self._cure)
+
+    def _goes_on(self, deadline: float) -> bool:
+        return self._campaign.goes_on() and time.perf_counter() < deadline
+
+    def _shake(self, deadline: float) -> None:
+        """From the best plan, take some scenarios back, and choose again which to set aside."""
+        campaign, descent, idle = self._campaign, self._descent, 0
+        while campaign.best and idle < _MOST_IDLE and self._goes_on(deadline):
+            outcome, noise = campaign.best.outcome, campaign.rng.choice([0.05, 0.15, 0.4])
+            for share in np.linspace(campaign.rng.uniform(0.3, 0.9), 1, 4):
+                if outcome.point and self._goes_on(deadline):
+                    outcome, noise = descent.stage(outcome, share, noise), 0.0
+            idle = 0 if descent.offer(outcome) else idle + 1
+            campaign.record("plan")
+
+    def _standing(self, pile: Pile) -> Floats:
+        campaign = self._campaign
+        campaign.at((campaign.best.outcome if campaign.best else self._last).point)
+        return pile.excess()
+
+    def _bound_by_groups(self, deadline: float) -> None:
+        pile = self._piles[0]
+        worst = pile.worst(self._standing(pile))
+        place = int(np.argmax(pile.weights @ (worst > 0) / pile.risks))
+        every = groups.groups_of(pile, place, worst[:, place])
+        self._campaign.raise_lower(groups.least_cost(self._campaign, pile, place, every, deadline))
+        self._campaign.record("bound")
+
+    def _prove(self) -> str | None:
+        """Returns the reason, if there is no model with binaries."""
+        campaign, piles, constants = self._campaign, self._piles, []
+        if campaign.has_goal and campaign.best:
+            piles[-1].risks = np.array([campaign.best.estimates[-1].risk * (1 + _WHOLE)])
+        for pile in piles:
+            if isinstance(own := self._constants(pile), str):
+                self._cure = ""
+                return own
+            constants.append(own / pile.scale)
+        # A row whose constant is negative follows from the others, and seldom needs saying.
+        used = [own > 0 for own in constants]
+        whole = [variable for variable in campaign.task.variables if is_whole(variable)]
+        while self._goes_on(self._deadline):
+            outcome, kept = self._solve(constants, used)
+            if not outcome.point:
+                break
+            campaign.at(outcome.point)
+            broken = [
+                (pile.excess() > 0) & own[:, pile.rows.place]
+                for pile, own in zip(piles, kept, strict=True)
+            ]
+            missing = [own & ~known for own, known in zip(broken, used, strict=True)]
+            if any(own.any() for own in broken) or len(whole) < len(campaign.task.variables):
+                fixed = [variable == outcome.point[variable.id] for variable in whole]
+                outcome = self._descent.hold(outcome, kept, fixed)
+            self._descent.offer(outcome)
+            campaign.record("integer")
+            if not any(own.any() for own in missing):
+                break
+            used = [old | new for old, new in zip(used, missing, strict=True)]
+        return None
+
+    def _constants(self, pile: Pile) -> Floats | str:
+        campaign, variables, task = self._campaign, pile.rows.variables, self._campaign.task
+        constraints, excess = (
+            [*task.certain, *pile.holding(np.zeros((1, pile.certain.size), dtype=bool))],
+            self._standing(pile),
+        )
+        if campaign.best and not campaign.has_goal:
+            constraints.append(
+                campaign.sign * task.objective.expr <= campaign.upper + _ROOM * abs(campaign.upper)
+            )
+        _cvxpy.assign(task.variables, {})
+        vector = stacked([flat(variable) for variable in variables])
+        within = Ranges(vector, constraints, task.parameters)
+        ends, simplices, found = within.quick(), within.simplices(), np.array(np.inf)
+        if affine := is_affine(pile):
+            found = affine_constants(pile, _region(ends, simplices), excess / pile.scale)
+        if np.isinf(found[..., ~pile.certain] if affine else found).any():
+            wanted = np.isinf(ends) | (not affine)
+            for place, worst in enumerate(pile.worst(excess).T):
+                every = [
+                    groups.holding(pile, place, own) for own in groups.groups_of(pile, place, worst)
+                ]
+                _cvxpy.assign(task.variables, {})
+                if (
+                    own := groups.ranges(
+                        campaign, vector, constraints, every, wanted, self._deadline
+                    )
+                ) is None:
+                    return _TOO_MANY
+                ends = np.array([np.maximum(ends[0], own[0]), np.minimum(ends[1], own[1])])
+                if (ends[0] == np.inf).any() or (ends[1] == -np.inf).any():  # no group can hold
+                    campaign.raise_lower(campaign.upper)
+                    return ""
+                if not (wanted := np.isinf(ends)).any():
+                    break
+            region = _region(ends, simplices)
+            found = (
+                affine_constants(pile, region, excess / pile.scale)
+                if affine
+                else convex_constants(pile, region)
+            )
+        if np.isfinite(found[:, ~pile.certain]).all():
+            return np.where(pile.certain, 0.0, found)
+        if not np.isinf(ends).any():
+            return (
+                "The optimum cannot be proved while a function in the rows may leave its domain; "
+                "bound the variables within it."
+            )
+        side, entry = np.argwhere(np.isinf(ends))[0]
+        name = variables[
+            int(np.searchsorted(np.cumsum([v.size for v in variables]), entry, side="right"))
+        ].name()
+        end = ("a lower", "an upper")[side]
+        return f"To prove the optimum, the variable {name} needs {end} bound."
+
+    def _solve(self, constants: list[Floats], used: list[Mask]) -> tuple[Outcome, list[Mask]]:
+        """The model with binaries, and for each pile, the scenarios that hold in its answer."""
+        campaign, constraints, binaries = self._campaign, [], []
+        objective = campaign.task.objective
+        for pile, most, pairs in zip(self._piles, constants, used, strict=True):
+            rows, scenarios = np.nonzero((pairs & (most > 0)).T)
+            constraints += pile.holding(pairs & (most <= 0))
+            keys, key = np.unique(
+                pile.rows.place[rows] * pile.weights.size + scenarios, return_inverse=True
+            )
+            place, scenario = np.divmod(keys, pile.weights.size)
+            fails = cp.Variable(keys.size, boolean=True) if keys.size else None
+            binaries.append((fails, scenario, place))
+            if fails is None:
+                continue
+            unit = max(pile.weights.min(), _LEAST_WEIGHT * pile.risks.min())
+            counts, allowed = pile.weights[scenario] / unit, pile.risks / unit
+            if np.allclose(counts, np.round(counts), rtol=_WHOLE, atol=0.0):
+                counts, allowed = np.round(counts), np.floor(allowed + _WHOLE / 10)
+            totals = (
+                sparse.csr_array(
+                    (counts, (place, np.arange(keys.size))), shape=(pile.risks.size, keys.size)
+                )
+                @ fails
+            )
+            constraints += [
+                pile.vector(scenarios, rows) <= cp.multiply(most[scenarios, rows], fails[key]),
+                totals <= allowed,
+            ]
+            if pile.requirement.level is None:
+                objective, self._unit = cp.Minimize(totals[0]), unit
+        left = max(self._deadline - time.perf_counter(), 0.0)
+        outcome = campaign.solve(campaign.task.with_more(objective, constraints), time_limit=left)
+        bound = campaign.bound_of(outcome)
+        if campaign.has_goal:
+            least = (
+                0.0
+                if binaries[-1][0] is None
+                else max(outcome.result.lower_bound, 0.0) * self._unit
+            )
+            bound = -np.log1p(-least) if least < 1 else np.inf
+        campaign.raise_lower(min(bound, campaign.upper))
+        kept = [np.ones((pile.weights.size, pile.risks.size), dtype=bool) for pile in self._piles]
+        for own, (fails, scenario, place) in zip(kept, binaries, strict=True):
+            if fails is not None and outcome.point:
+                own[scenario, place] = outcome.point[fails.id] < 0.5
+        return outcome, kept
+
+
+def _region(ends: Floats, simplices: list[Simplex]) -> Region:
+    return Region(
+        ends[0], ends[1], [own for own in simplices if np.isfinite(ends[:, own.entries]).all()]
+    )

@@ -1,0 +1,120 @@
+"""One requirement on one set of scenarios."""
+
+from copy import copy
+
+import cvxpy as cp
+import numpy as np
+
+from ..._arrays import groups
+from ..._errors import NotConvexError
+from ..._laws.base import allowed_risk
+from ..._model.any_rows import AnyRows
+from ..._model.batch import Batch
+from ..._model.drawn import Drawn
+from ..._model.finite import ScenarioSet
+from ..._model.graph import Evaluator, stacked
+from ..._model.split import Splitter
+from ..._model.task import Requirement
+from ..._model.text import brief
+from ..._types import Floats, Ints, Mask
+
+_PROBED = 200  # scenarios
+_LEAST_SCALE = 1e-4  # of a row's first: a row whose spread vanishes is scaled by no less
+
+
+class Pile:
+    """Arrays have a row a scenario, and a column for each row of the event or each place."""
+
+    def __init__(self, requirement: Requirement, scenarios: ScenarioSet, last: float = 1.0):
+        """``last`` is the share of the risk that a descent ends by setting aside."""
+        assert isinstance(requirement.rows, AnyRows)
+        self.requirement, self.rows, self.scenarios = requirement, requirement.rows, scenarios
+        self.weights, self.last = scenarios.weights, last
+        level = 0.5 if requirement.level is None else requirement.level
+        self.levels = np.broadcast_to(level, self.rows.random.shape)[self.rows.first]
+        #: For each place: the weight that may fail, and how far inside its limits a plan must be.
+        self.risks, self.margins = allowed_risk(self.levels), np.zeros(self.levels.size)
+        self._drawn = Drawn(scenarios.draws)
+        self._starts = np.cumsum([0] + [row.size for row in self.rows.inequalities])
+        #: The rows that no draw moves, which must simply hold.
+        self.certain = ~Splitter().reads_draws([row.expr for row in self.rows.inequalities])
+        self.scale, self._least = np.ones(self.certain.size), np.zeros(1)
+        if not requirement.by_cvar:
+            self.rescale(self.anywhere(np.arange(self.weights.size)[:_PROBED]))
+            self._least = np.zeros(1)
+
+    def on(self, scenarios: ScenarioSet) -> "Pile":
+        """The same on other scenarios, with no margins."""
+        own = copy(self)
+        own.scenarios, own.weights, own._drawn = (
+            scenarios,
+            scenarios.weights,
+            Drawn(scenarios.draws),
+        )
+        own.margins = 0 * self.margins
+        return own
+
+    def anywhere(self, scenarios: Ints | slice = slice(None)) -> Floats:
+        """The values at a point that is no answer, for when there is none yet."""
+        return self.values_at({v.id: np.full(v.shape, 0.5) for v in self.rows.variables}, scenarios)
+
+    def values_at(self, point: dict[int, Floats], scenarios: Ints | slice = slice(None)) -> Floats:
+        """The low sides less the high sides, with no allowance for round-off."""
+        batch = Batch(self.scenarios.take(scenarios), Evaluator(point))
+        return np.vstack([batch(row.expr) for row in self.rows.inequalities]).T
+
+    def excess(self) -> Floats:
+        """At the variables' current values."""
+        return self.rows.excess_in(self.scenarios)
+
+    def worst(self, excess: Floats) -> Floats:
+        return self.rows.worst(np.where(self.certain & (excess <= 0), -np.inf, excess / self.scale))
+
+    def rescale(self, excess: Floats) -> None:
+        """Count each row in its spread, so that rows in any units can be compared."""
+        finite = np.ma.masked_invalid(excess)
+        spread = abs(finite - finite.mean(axis=0)).mean(axis=0).filled(0.0)
+        spread = np.maximum(spread, self._least)
+        self.scale = np.where((spread > 0) & ~self.certain, spread, self.scale)
+        self._least = self._least if np.any(self._least) else _LEAST_SCALE * self.scale
+
+    def vector(self, scenarios: Ints, rows: Ints) -> cp.Expression:
+        """The scaled excess of each of these rows in its scenario. The rows must not fall."""
+        within, parts = np.searchsorted(self._starts, rows, side="right") - 1, []
+        for own in groups(within):
+            inequality = self.rows.inequalities[within[own[0]]]
+            parts.append(
+                self._drawn(
+                    inequality.expr, rows[own] - self._starts[within[own[0]]], scenarios[own]
+                )
+            )
+            if not parts[-1].is_convex():
+                raise NotConvexError(
+                    f"The row {brief(inequality)} is not convex for each draw by CVXPY's DCP "
+                    "rules. Write it so that they show its smaller side to be convex in the "
+                    "variables, and its larger side concave."
+                )
+        return cp.multiply(1 / self.scale[rows], stacked(parts))
+
+    def holding(self, pairs: Mask, margin: float = 0.0) -> list[cp.Constraint]:
+        """These rows in these scenarios, and the certain rows, as ordinary constraints."""
+        pairs = pairs & ~self.certain
+        pairs[0] |= self.certain
+        rows, scenarios = np.nonzero(pairs.T)
+        if not rows.size:
+            return []
+        margins = (self.margins[self.rows.place[rows]] + margin) * ~self.certain[rows]
+        return [self.vector(scenarios, rows) <= -margins]
+
+    def heaviest(self, worst: Floats, mass: Floats, more: int = 0) -> Mask:
+        """For each place, its worst scenarios while they weigh no more than this, and some more."""
+        order = np.argsort(-worst, axis=0, kind="stable")
+        counts = (np.cumsum(self.weights[order], axis=0) <= mass).sum(axis=0) + more
+        chosen = np.empty(worst.shape, dtype=bool)
+        np.put_along_axis(chosen, order, np.arange(len(worst))[:, None] < counts, axis=0)
+        return chosen
+
+    @property
+    def may_fail(self) -> int:
+        """About how many scenarios."""
+        return int(self.risks.max() * self.weights.size)

@@ -1,0 +1,208 @@
+"""Any distribution: a plan from some draws, a margin from many more, and a check on fresh ones."""
+
+import time
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from ..._errors import TooLargeError
+from ..._model.any_rows import MOST_DRAWN, RARELY, AnyRows
+from ..._model.finite import ScenarioSet
+from ..._model.task import Requirement
+from ..._solving.run import Outcome
+from ..._types import Floats
+from ..campaign import Campaign, Plan
+from .descent import Descent, meets
+from .first import first_plan
+from .pile import Pile
+
+#: The share of the risk that is set aside. The mean of the scenarios in the rest of it, which lie
+#: just past the quantile, is far less noisy than the quantile itself.
+_SET_ASIDE = 0.75
+#: How many scenarios are in that mean: for each variable, and in all.
+_BAND_EACH, _BAND_ENDS, _WHOLE_BAND = 25, (100, 600), 30
+_MOST_TERMS, _MOST_NUMBERS = 300_000, 12_000_000  # in the model, and in the scenarios
+_FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
+_MOST_TRIALS, _MOST_CHECKS = 12, 4
+_CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
+_LONGEST_PASS = 60.0  # seconds, since some of SciPy's samplers are very slow
+_REPLICATES = 10
+SAMPLED = "The event was sampled, and the level checked on fresh draws."
+WIDE = "The bound from samples is wide, and the plan is usually much nearer the optimum."
+
+
+def drawn_pile(requirement: Requirement, campaign: Campaign) -> Pile:
+    rows = requirement.rows
+    assert isinstance(rows, AnyRows)
+    risk = 0.1 if requirement.level is None else float(np.min(1 - requirement.level))
+    if risk * (MOST_DRAWN // rows.width) < _FEWEST_FAILURES:
+        raise TooLargeError(
+            f"This event has no exact method, and checking so small a risk by sampling would take "
+            f"more than {MOST_DRAWN:,} random numbers, which is the limit. Allow more risk, use "
+            "fewer draws or rows, or fit normal distributions."
+        )
+    size = sum(variable.size for variable in rows.variables)
+    band = np.clip(_BAND_EACH * size / rows.first.size, *_BAND_ENDS)
+    band = min(
+        band,
+        _MOST_TERMS / (size + 10) / rows.first.size**0.5,
+        _WHOLE_BAND if campaign.has_whole_numbers else np.inf,
+    )
+    wanted = min(band / (1 - _SET_ASIDE) / min(risk, 0.5), _MOST_NUMBERS / rows.width)
+    count = campaign.options.scenarios or int(max(wanted, 100))
+    if count * rows.width > MOST_DRAWN:
+        raise TooLargeError(
+            f"scenarios={count:,} would take more than {MOST_DRAWN:,} numbers, which is "
+            "the limit. Ask for fewer."
+        )
+    scenarios = ScenarioSet(
+        {r: r.sample(count, campaign.rng) for r in rows.randoms}, np.full(count, 1 / count)
+    )
+    return Pile(requirement, scenarios, 0.0 if requirement.by_cvar else _SET_ASIDE)
+
+
+class SampledSearch:
+    def __init__(self, campaign: Campaign, piles: list[Pile]):
+        self._campaign, self._piles, self._descent = campaign, piles, Descent(campaign, piles)
+        self._drawn = [
+            p
+            for p in piles
+            if p.rows.scenarios is None
+            and p.requirement.level is not None
+            and not p.requirement.by_cvar
+        ]
+        self._seed = campaign.rng.integers(2**63)
+
+    def run(self) -> Outcome:
+        campaign, piles = self._campaign, self._piles
+        outcome = first_plan(campaign, self._descent, 3, offer=False)
+        count = max(pile.weights.size for pile in piles if pile.rows.scenarios is None)
+        if outcome.result.status == cp.INFEASIBLE:
+            return campaign.verdict(outcome)
+        if outcome.result.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
+            return campaign.verdict(outcome, sure=False)
+        if outcome.point and any(pile.requirement.by_cvar for pile in piles):
+            outcome = self._descent.stage(outcome, 1.0)
+            if self._descent.fell_short:
+                campaign.raise_lower(np.inf)
+                return campaign.finish(SAMPLED, "", count)
+        for attempt in range(_MOST_CHECKS):
+            found = self._calibrated(outcome, attempt) if outcome.point else None
+            if found is None or self._check(outcome := found):
+                break
+        if any(pile.requirement.by_cvar for pile in piles):
+            campaign.raise_lower(campaign.upper if campaign.best else -np.inf)
+        elif not campaign.has_goal:
+            bound_by_replicates(
+                campaign,
+                piles,
+                lambda pile, size: {r: r.sample(size, campaign.rng) for r in pile.rows.randoms},
+            )
+        return campaign.finish(SAMPLED, WIDE, count)
+
+    def _check(self, outcome: Outcome) -> bool:
+        """Offer the point if it meets the levels on draws that have chosen nothing."""
+        campaign, estimates = self._campaign, self._descent.estimates(outcome)
+        for index, pile in enumerate(self._piles):
+            rows = pile.rows
+            if rows.exact is not None:
+                estimates[index] = rows.estimate(
+                    np.zeros(0), campaign.options.accuracy(campaign.rng)
+                )
+            elif rows.scenarios is None:
+                risk = estimates[index].risk if pile.requirement.level is None else pile.risks.min()
+                estimates[index] = rows.counted(
+                    self._count(pile, float(risk)), campaign.rng, self._late()
+                )
+        if passed := all(map(meets, self._piles, estimates)):
+            campaign.offer(Plan(outcome, estimates))
+        campaign.record("plan")
+        return passed
+
+    def _count(self, pile: Pile, risk: float) -> int:
+        return pile.rows.draws_for(risk, self._campaign.options.risk_tol)
+
+    def _late(self) -> float:
+        """When a pass over many draws must end."""
+        limit = self._campaign.options.time_limit or np.inf
+        return time.perf_counter() + min(limit / 10, _LONGEST_PASS)
+
+    def _calibrated(self, outcome: Outcome, caution: int) -> Outcome | None:
+        """The cheapest point, among some margins, whose risk leaves room for the check's error."""
+        campaign, best, least, boldness = self._campaign, None, np.inf, 1.0
+        for _ in range(_MOST_TRIALS):
+            cost, fell_short = campaign.cost(outcome.point), self._descent.fell_short
+            moves, used = (
+                zip(*(self._shortfall(pile, caution) for pile in self._drawn), strict=True)
+                if self._drawn
+                else ((), ())
+            )
+            passes = all((own <= 1).all() for own in used)
+            if passes and (best is None or cost < least):
+                best, gain, least = outcome, least - cost, cost
+                if all(
+                    (own > 1 - campaign.options.risk_tol).all() for own in used
+                ) or gain <= campaign.gap * abs(cost):
+                    break
+            elif passes or (fell_short and best is None and boldness > 1):
+                break
+            if not campaign.goes_on() or (best and time.perf_counter() > campaign.deadline):
+                break
+            # Whole numbers, or scenarios that are too few, may not answer a small move.
+            boldness = 1.0 if passes else 0.7 if best else boldness * 1.3 if _ else 1.0
+            for pile, move in zip(self._drawn, moves, strict=True):
+                pile.margins = pile.margins + boldness * move + _CLEAR
+            if not (outcome := self._descent.stage(outcome, 1.0, rescale=False)).point:
+                break
+            campaign.record("local")
+        return best
+
+    def _shortfall(self, pile: Pile, caution: int) -> tuple[Floats, Floats]:
+        """At the current point: the margin that is lacking, and the share of the aim that fails."""
+        rows, rng = pile.rows, np.random.default_rng(self._seed)
+        count = min(self._count(pile, pile.risks.min()), _MOST_NUMBERS // rows.first.size)
+        worst = np.vstack([pile.worst(own) for own in rows.simulate(count, rng, self._late())])
+        error = np.sqrt(pile.risks * (1 - pile.risks) / len(worst))
+        # Three standard errors are counted against the check, and both samples have their own.
+        room = (
+            3 * (rows.exact is None) + 3 + np.sqrt(2 * np.log(rows.first.size)) * 1.5 + 2 * caution
+        ) * error + 5 / len(worst)
+        aim = np.maximum(pile.risks - room, pile.risks / 4 ** (1 + caution))
+        middle = 1 - aim * (1 - self._campaign.options.risk_tol / 2)
+        moves = [
+            np.quantile(own, level, method="higher")
+            for own, level in zip(worst.T, middle, strict=True)
+        ]
+        return np.nan_to_num(moves, posinf=1.0, neginf=0.0), (worst > 0).mean(axis=0) / aim
+
+
+def bound_by_replicates(
+    campaign: Campaign, piles: list[Pile], draw: Callable, most: float = np.inf
+) -> None:
+    """The optimum holds in all of a few draws about as often as not, and so in one of several sets.
+
+    The least of their optima is then a bound, but for the chance of three standard errors.
+    """
+    task, least = campaign.task, np.inf
+    risk = min(sum(pile.risks.sum() for pile in piles), 1 - RARELY)
+    size = int(
+        min(
+            np.log1p(-(RARELY ** (1 / _REPLICATES))) / np.log1p(-risk),
+            most / _REPLICATES,
+            _MOST_TERMS / 100,
+        )
+    )
+    for _ in range(_REPLICATES if size else 1):
+        if campaign.limit() or least <= campaign.lower:
+            return
+        constraints = []
+        for pile in piles if size else ():
+            own = pile.on(ScenarioSet(draw(pile, size), np.full(size, 1 / size)))
+            valued = np.isfinite(own.anywhere())
+            constraints += own.holding(valued)
+        least = min(
+            least, campaign.bound_of(campaign.solve(task.with_more(task.objective, constraints)))
+        )
+    campaign.raise_lower(min(least, campaign.upper))
+    campaign.record("bound")
