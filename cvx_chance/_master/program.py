@@ -180,6 +180,9 @@ class Effort:
     enough: float = 0.0
     #: Called now and then while a solver works.
     tick: Callable[[], None] | None = None
+    #: An objective that some point of an integer program is known to reach, so that the work is
+    #: all in the proof.
+    cutoff: float = np.inf
 
     @property
     def seconds(self) -> float:

@@ -66,7 +66,9 @@ class Scaling:
         )
 
     def effort(self, effort: Effort) -> Effort:
-        return replace(effort, absolute_gap=effort.absolute_gap / self.unit)
+        return replace(
+            effort, absolute_gap=effort.absolute_gap / self.unit, cutoff=effort.cutoff / self.unit
+        )
 
     def undo(self, reply: Reply) -> Reply:
         duals = reply.duals and (

@@ -45,6 +45,8 @@ class Options:
     for_compiler: dict[str, Any] = field(default_factory=dict)
     for_solver: dict[str, Any] = field(default_factory=dict)
     tick: Callable[[], None] | None = None
+    #: For a search's own solves: as in `Effort`.
+    cutoff: float = np.inf
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Options":
@@ -55,7 +57,7 @@ class Options:
         # CVXPY too solves a DCP problem as such under qcp, and cites only under its own verbose.
         for name in ("qcp", "bibtex"):
             given.pop(name, None)
-        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver", "tick"}
+        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver", "tick", "cutoff"}
         own = {name: given.pop(name) for name in names & given.keys()}
         own["solver"] = checked_solver(own.get("solver"))
         for_compiler = {name: given.pop(name) for name in _COMPILER_KEYWORDS & given.keys()}

@@ -41,7 +41,7 @@ class Search:
         """For one master, whose gaps leave room for ours."""
         bounds = self.bounds
         gaps = max(bounds.target / 2, loosest), bounds.least_tolerance / 2
-        return Effort(self.deadline, *gaps, tick=self.options.tick)
+        return Effort(self.deadline, *gaps, tick=self.options.tick, cutoff=self.options.cutoff)
 
     def offer(self, iterate: Iterate) -> None:
         if self.unbounded:

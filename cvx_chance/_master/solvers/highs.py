@@ -40,6 +40,15 @@ _SETTINGS = {
     # Presolving again in mid-search has cut off the optimum of a mixing master, and gains little.
     "mip_allow_restart": False,
 }
+#: With a point at hand, heuristics, strong branching and cuts take most of the time, for little.
+_PROVING = {
+    **{
+        f"mip_heuristic_run_{name}": False
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    },
+    **{"mip_heuristic_effort": 0.0, "mip_pscost_minreliable": 0, "mip_detect_symmetry": False},
+    **{"mip_allow_cut_separation_at_nodes": False, "mip_pool_soft_limit": 10},
+}
 _LEAST_SAFE_ENTRY = 1e-6
 _QUICK_PIVOTS = 2000
 _MAY_BYPASS_SIMPLEX = ("solver", "presolve", "icrash")
@@ -145,6 +154,10 @@ class Highs(Solver):
                 program.cuts, program.at_least, program.lower, 2 * LEAST_KEPT_ENTRY
             )
             program = replace(program, cuts=raised[0], at_least=raised[1])
+        if program.integer.any() and effort.cutoff < np.inf:
+            proving = _PROVING | {"objective_bound": effort.cutoff}
+            for name in proving.keys() - self.options.keys():
+                highs.setOptionValue(name, proving[name])
         layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
         _load(highs, layout)
         self._run(highs, effort)

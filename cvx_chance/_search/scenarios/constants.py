@@ -20,7 +20,7 @@ from .pile import Pile
 
 _MOST_DENSE = 20_000_000  # coefficients
 _MOST_WORK, _CHUNK = 25_000_000, 2**17  # pairs of scenarios times variables: in all, and at once
-_SECTIONS = 12
+_SECTIONS = 6
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _ROUNDING = 1e-9  # of a row's terms: what is added to a constant, and taken for no coefficient
 _MOST_CORNERS = 9  # variables: with more, a simplex around the box stands in for it
@@ -70,7 +70,7 @@ def affine_constants(pile: Pile, region: Region, worst: Floats) -> Floats:
         needed = np.searchsorted(np.cumsum(pile.weights[order]), risk, side="right") + 1
         if needed > min(4 * room, count):
             continue
-        others = order[: int(max(needed, min(room / 2, 4 * needed)))]
+        others = order[: int(max(needed, min(room / 2, 2 * needed)))]
         for some in np.array_split(own, -(-own.size * others.size * slopes.shape[-1] // _CHUNK)):
             bounds = np.min(
                 [

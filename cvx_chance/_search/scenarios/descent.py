@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ..._laws.joint import Estimate
 from ..._model.finite import ScenarioSet
+from ..._model.graph import is_whole
 from ..._solving.run import Outcome
 from ..._types import Floats, Mask
 from ..campaign import Campaign, Plan
@@ -26,7 +27,7 @@ _MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
 #: In a row's spreads: what is taken as broken at a stage; the margins that are tried in turn, so
 #: that round-off loses no scenario; and the most slack that is sought.
 _BROKEN, _MARGINS, _MOST_SLACK = 1e-3, (1e-11, 1e-9, 1e-7, 0.0), 10.0
-_ROUGH_GAP = 1e-3
+_FIRST_GAP, _ROUGH_GAP = 0.1, 1e-3  # which matter only with whole numbers
 _UNBOUNDED = cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE
 
 
@@ -54,6 +55,8 @@ class Descent:
         self.fell_short = False
         #: Whether the start took in every scenario.
         self.was_whole = False
+        self._is_starting = True
+        self._cleared: Outcome | None = None
 
     def start(self) -> Outcome:
         """CVaR on some of the scenarios."""
@@ -65,6 +68,7 @@ class Descent:
             outcome, self.piles = self._solve(stages, 0.0), piles
             if self.was_whole or outcome.result.status not in _UNBOUNDED:
                 break
+        self._is_starting = False
         return outcome
 
     def stage(
@@ -95,14 +99,15 @@ class Descent:
         """If its point meets the levels on the scenarios; whether it is then the best."""
         if not outcome.point:
             return False
-        estimates = self.estimates(outcome)
-        return all(map(meets, self.piles, estimates)) and self._campaign.offer(
-            Plan(outcome, estimates)
-        )
+        # A point that was given no margin may hold a scenario only by round-off.
+        is_clear = outcome is self._cleared or all(map(is_whole, self._campaign.task.variables))
+        if not all(map(meets, self.piles, self.estimates(outcome, _MARGINS[0] * (not is_clear)))):
+            return False
+        return self._campaign.offer(Plan(outcome, self.estimates(outcome)))
 
-    def estimates(self, outcome: Outcome) -> list[Estimate]:
+    def estimates(self, outcome: Outcome, margin: float = 0.0) -> list[Estimate]:
         self._campaign.at(outcome.point)
-        return [p.rows.weighed(p.rows.worst(p.excess()) > 0, p.weights) for p in self.piles]
+        return [p.rows.weighed(p.worst(p.excess()) > -margin, p.weights) for p in self.piles]
 
     def _stage(
         self,
@@ -156,6 +161,7 @@ class Descent:
                 margin = 0.0 if self.fell_short else next(margins)
             if not self._campaign.goes_on():
                 break
+        self._cleared = outcome if must else None
         return outcome
 
     def _check(self, stage: _Stage, outcome: Outcome) -> tuple[bool, bool]:
@@ -204,7 +210,7 @@ class Descent:
             rough: Any = (
                 {}
                 if all(s.is_last or s.pile.requirement.by_cvar for s in stages)
-                else {"gap": max(_ROUGH_GAP, campaign.gap)}
+                else {"gap": max(_FIRST_GAP if self._is_starting else _ROUGH_GAP, campaign.gap)}
             )
             outcome = campaign.solve(
                 campaign.task.with_more(objective, [*constraints, *fixed]), **rough

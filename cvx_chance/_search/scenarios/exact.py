@@ -21,10 +21,13 @@ from .pile import Pile
 #: Without a time limit, the seconds that are spent on improving the first plan and on proving it.
 DEFAULT_SECONDS = 30.0
 _SMALL = 25  # scenarios that may fail: with no more, the binaries soon find the best plan
-_MOST_IDLE = 25  # returns to an earlier stage that gain nothing
+_MOST_IDLE = 25, 2  # returns to an earlier stage that gain nothing; and with whole numbers
 _MOST_ENTRIES = 250_000  # rows times scenarios times variables, in the model with binaries
 _WHOLE, _LEAST_WEIGHT = 1e-9, 1e-4  # of a count of scenarios, and of the risk
-_ROOM = 1e-7  # of the best cost: what is added to it as a cutoff
+_ROOM, _LOOSE = (
+    1e-7,
+    1e-3,
+)  # of the best cost: what is added to it as a cutoff, here and for solvers
 _TOO_MANY = "There are too many scenarios to prove the optimum quickly."
 
 
@@ -36,7 +39,12 @@ class ExactSearch:
     def run(self) -> Outcome:
         campaign, piles = self._campaign, self._piles
         is_small = sum(pile.may_fail * pile.risks.size for pile in piles) <= _SMALL
-        self._last = first_plan(campaign, self._descent, 2 if is_small else 16)
+        is_quick = is_small and campaign.has_whole_numbers and not campaign.has_goal
+        self._last = first_plan(
+            campaign,
+            self._descent,
+            0 if is_quick else 2 if is_small or campaign.has_whole_numbers else 16,
+        )
         if self._last.result.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return campaign.verdict(self._last)
         if not self._last.point or any(pile.requirement.by_cvar for pile in piles):
@@ -66,7 +74,11 @@ class ExactSearch:
     def _shake(self, deadline: float) -> None:
         """From the best plan, take some scenarios back, and choose again which to set aside."""
         campaign, descent, idle = self._campaign, self._descent, 0
-        while campaign.best and idle < _MOST_IDLE and self._goes_on(deadline):
+        while (
+            campaign.best
+            and idle < _MOST_IDLE[campaign.has_whole_numbers]
+            and self._goes_on(deadline)
+        ):
             outcome, noise = campaign.best.outcome, campaign.rng.choice([0.05, 0.15, 0.4])
             for share in np.linspace(campaign.rng.uniform(0.3, 0.9), 1, 4):
                 if outcome.point and self._goes_on(deadline):
@@ -207,7 +219,14 @@ class ExactSearch:
             if pile.requirement.level is None:
                 objective, self._unit = cp.Minimize(totals[0]), unit
         left = max(self._deadline - time.perf_counter(), 0.0)
-        outcome = campaign.solve(campaign.task.with_more(objective, constraints), time_limit=left)
+        cutoff = (
+            np.inf
+            if campaign.has_goal
+            else campaign.upper + _LOOSE * (abs(campaign.upper) + campaign.tolerance)
+        )
+        outcome = campaign.solve(
+            campaign.task.with_more(objective, constraints), time_limit=left, cutoff=cutoff
+        )
         bound = campaign.bound_of(outcome)
         if campaign.has_goal:
             least = (

@@ -46,8 +46,10 @@ def _descend(
     )
     if offer and not any(pile.requirement.by_cvar for pile in piles):
         descent.offer(outcome)
-    if shares.size > 1 and (descent.was_whole or not offer):
+    if (descent.was_whole or not offer) and any(pile.last for pile in piles):
         shares = shares[1:]
+    if not (campaign.best or shares.size):
+        shares = np.array([0.5, 1.0])
     for share in shares:
         if not campaign.goes_on():
             break

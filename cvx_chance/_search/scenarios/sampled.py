@@ -138,12 +138,10 @@ class SampledSearch:
                 if self._drawn
                 else ((), ())
             )
-            passes = all((own <= 1).all() for own in used)
+            passes = all((own <= 0).all() for own in used)
             if passes and (best is None or cost < least):
                 best, gain, least = outcome, least - cost, cost
-                if all(
-                    (own > 1 - campaign.options.risk_tol).all() for own in used
-                ) or gain <= campaign.gap * abs(cost):
+                if all((own > -1).all() for own in used) or gain <= campaign.gap * abs(cost):
                     break
             elif passes or (fell_short and best is None and boldness > 1):
                 break
@@ -159,22 +157,23 @@ class SampledSearch:
         return best
 
     def _shortfall(self, pile: Pile, caution: int) -> tuple[Floats, Floats]:
-        """At the current point: the margin that is lacking, and the share of the aim that fails."""
+        """At the current point: the margin that is lacking, and the risk beyond the aim, in bands."""
         rows, rng = pile.rows, np.random.default_rng(self._seed)
         count = min(self._count(pile, pile.risks.min()), _MOST_NUMBERS // rows.first.size)
         worst = np.vstack([pile.worst(own) for own in rows.simulate(count, rng, self._late())])
         error = np.sqrt(pile.risks * (1 - pile.risks) / len(worst))
         # Three standard errors are counted against the check, and both samples have their own.
-        room = (
-            3 * (rows.exact is None) + 3 + np.sqrt(2 * np.log(rows.first.size)) * 1.5 + 2 * caution
-        ) * error + 5 / len(worst)
-        aim = np.maximum(pile.risks - room, pile.risks / 4 ** (1 + caution))
-        middle = 1 - aim * (1 - self._campaign.options.risk_tol / 2)
+        errors = 3 * (rows.exact is None) + 2.3 + np.sqrt(2 * np.log(rows.first.size)) + 2 * caution
+        aim = np.maximum(
+            pile.risks - errors * error - 5 / len(worst), pile.risks / 4 ** (1 + caution)
+        )
+        band = self._campaign.options.risk_tol / 2 * np.minimum(aim, 1 - aim)
+        middle = 1 - aim + band / 2
         moves = [
             np.quantile(own, level, method="higher")
             for own, level in zip(worst.T, middle, strict=True)
         ]
-        return np.nan_to_num(moves, posinf=1.0, neginf=0.0), (worst > 0).mean(axis=0) / aim
+        return np.nan_to_num(moves, posinf=1.0, neginf=0.0), ((worst > 0).mean(axis=0) - aim) / band
 
 
 def bound_by_replicates(

@@ -1,0 +1,220 @@
+"""Scenarios and finite laws in any convex role, against enumeration."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import cvx_chance as cc
+from cvx_chance._search.scenarios import exact
+
+from ..support import assert_certified, optimum, quietly
+
+
+def by_enumeration(objective, constraints, rows, data, weights, level):
+    """Solve for each largest set of scenarios that may be given up."""
+    best, every = [], range(len(data))
+    weights = np.ones(len(data)) / len(data) if weights is None else weights / weights.sum()
+    for count in range(len(data)):
+        for lost in itertools.combinations(every, count):
+            left, kept = 1 - level + 1e-12 - weights[[*lost]].sum(), np.setdiff1d(every, lost)
+            if 0 <= left < weights[kept].min():
+                holding = [row for at in kept for row in rows(cp.Constant(data[at]))]
+                problem = cp.Problem(objective, [*constraints, *holding])
+                best.append(problem.solve(cp.HIGHS if problem.is_mixed_integer() else cp.CLARABEL))
+    return (min if isinstance(objective, cp.Minimize) else max)(best)
+
+
+def packing(x, t):
+    return cp.Maximize([3, 2, 4] @ x), [x >= 0, x <= 2], lambda a: [a @ x <= [4, 5]]
+
+
+def covering(x, t):
+    return cp.Minimize([3, 2, 4] @ x), [x >= 0], lambda a: [a @ x >= 4, x[0] <= 1 + a[0, 0]]
+
+
+def value_at_risk(x, t):
+    return cp.Minimize(t), [x >= 0, cp.sum(x) == 1], lambda a: [(a[0] - a[1]) @ x <= t]
+
+
+def short_sales(x, t):
+    return cp.Minimize(t), [cp.norm1(x) <= 2, cp.sum(x) == 1], lambda a: [(a[0] - a[1]) @ x <= t]
+
+
+def ball(x, t):
+    return cp.Minimize(t), [], lambda a: [cp.norm(x - a[0]) <= t]
+
+
+def regression(x, t):
+    return cp.Minimize(t), [x[2] == 0], lambda a: [cp.abs(a[0] @ x - a[1, 0]) <= t]
+
+
+def squares(x, t):
+    return cp.Maximize(cp.sum(x)), [], lambda a: [cp.square(a) @ cp.square(x) <= 9]
+
+
+def shortage(x, t):
+    return cp.Minimize(cp.sum_squares(x)), [], lambda a: [cp.sum(cp.pos(a - x[None, :])) <= 2]
+
+
+def mixed_units(x, t):
+    return (
+        cp.Maximize(1e5 * cp.sum(x)),
+        [x >= 0],
+        lambda a: [1e6 * a[0] @ x <= 4e6, a[1] @ x / 1e5 <= 5e-5, x[0] <= 1],
+    )
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "model",
+    [
+        packing,
+        covering,
+        value_at_risk,
+        short_sales,
+        ball,
+        regression,
+        squares,
+        shortage,
+        mixed_units,
+    ],
+)
+def test_small_models_match_enumeration(model, seed):
+    rng = np.random.default_rng(seed)
+    data, weights = rng.lognormal(0, 0.6, (9, 2, 3)), rng.uniform(1, 3, 9) if seed else None
+    objective, constraints, rows = model(cp.Variable(3), cp.Variable())
+    best = by_enumeration(objective, constraints, rows, data, weights, 0.75)
+    holds = cc.prob(rows(cc.Random.from_samples(data, weights))) >= 0.75
+    assert_certified(cc.solve(cp.Problem(objective, [*constraints, holds])), best, known_to=2e-7)
+    held = [all(row.violation().max() <= 0 for row in rows(cp.Constant(own))) for own in data]
+    assert np.average(held, weights=weights) >= 0.75
+    assert holds.probability == pytest.approx(np.average(held, weights=weights))
+
+
+@pytest.mark.parametrize("model", [packing, covering])
+def test_whole_numbers_that_land_on_their_limits(model):
+    data = np.random.default_rng(0).integers(1, 4, (8, 2, 3))
+    objective, constraints, rows = model(cp.Variable(3, integer=True), None)
+    best = by_enumeration(objective, constraints, rows, data, None, 0.7)
+    assert (
+        optimum(objective, *constraints, cc.prob(rows(cc.Random.from_samples(data))) >= 0.7) == best
+    )
+
+
+def test_two_rows_with_discrete_coefficients():
+    """The joint example of the GAMS EMP manual, with its published optimum."""
+    x = cp.Variable(2, nonneg=True)
+    a = cc.Random.from_samples(list(itertools.product([1, 2, 3, 4], [1, 2, 3])))
+    finite = [cc.Random(stats.randint(1, 5)), cc.Random(stats.randint(1, 4))]
+    for own in (a, finite):
+        event = cc.prob(own[0] * x[0] + x[1] >= 7, own[1] * x[0] + 3 * x[1] >= 12)
+        assert optimum(cp.Minimize(cp.sum(x)), event >= 0.6) == pytest.approx(5.2)
+
+
+def test_quantile_of_a_simulated_cost_with_whole_numbers():
+    costs = np.random.default_rng(0).lognormal(0, np.linspace(0.2, 1, 6), (400, 6))
+    best = min(np.sort(costs[:, s].sum(1))[299] for s in itertools.combinations(range(6), 3))
+    chosen = cp.Variable(6, boolean=True)
+    cost = cc.quantile(cc.Random.from_samples(costs) @ chosen, 0.75)
+    assert optimum(cp.Minimize(cost), cp.sum(chosen) == 3) == pytest.approx(best)
+
+
+def test_any_99_of_100_constraints():
+    rng, x = np.random.default_rng(0), cp.Variable(4)
+    rows, cost = rng.normal(size=(100, 4)), rng.normal(size=4)
+    each = [
+        optimize.linprog(cost, np.delete(rows, i, 0), np.ones(99), bounds=(None, None))
+        for i in range(100)
+    ]
+    found = optimum(cp.Minimize(cost @ x), cc.prob(cc.Random.from_samples(rows) @ x <= 1) >= 0.99)
+    assert found == pytest.approx(min(own.fun for own in each))
+
+
+def test_each_entry_and_a_second_constraint_have_their_own_scenarios_to_spare():
+    data, x = np.random.default_rng(0).lognormal(size=(10, 2, 2)), cp.Variable(2, nonneg=True)
+    draws, kept = cc.Random.from_samples(data), list(itertools.combinations(range(10), 9))
+    best = min(
+        optimize.linprog([-1, -1], np.r_[data[a, 0], data[b, 1]], np.ones(18)).fun
+        for a in kept
+        for b in kept
+    )
+    together = [cc.prob(draws @ x <= 1, joint=False) >= 0.9]
+    for constraints in (together, [cc.prob(draws[i] @ x <= 1) >= 0.9 for i in range(2)]):
+        assert optimum(cp.Maximize(cp.sum(x)), *constraints) == pytest.approx(-best)
+    assert together[0].row_risks.shape == together[0].probability.shape == (2,)
+
+
+def test_the_best_probability_and_a_level_beyond_it():
+    data, x = np.random.default_rng(0).normal(0.3, 1, (14, 2)), cp.Variable(2, nonneg=True)
+    first = np.linspace(0, 1, 10_001)
+    best = (data @ [first, 1 - first] >= 0.2).mean(axis=0).max()
+    event = cc.prob(cc.Random.from_samples(data) @ x >= 0.2)
+    assert optimum(cp.Maximize(event), cp.sum(x) == 1) == pytest.approx(best)
+    assert optimum(cp.Minimize(0), cp.sum(x) == 1, event >= best) == 0
+    assert (
+        quietly(cp.Problem(cp.Minimize(x[0]), [cp.sum(x) == 1, event >= best + 0.01])).status
+        == cp.INFEASIBLE
+    )
+
+
+def test_a_tie_with_the_limit_counts_as_bad():
+    data, x = np.array([[1, 2], [2, 1], [2, 2], [5, 5]]), cp.Variable(2, integer=True)
+    over = cc.prob(cc.Random.from_samples(data) @ x >= 8) <= 0.25
+    assert optimum(cp.Maximize(cp.sum(x)), x >= 0, over) == 3
+
+
+def test_certainty_with_a_draw_inside_a_norm():
+    x, t = cp.Variable(2), cp.Variable()
+    corners = cc.Random.from_samples([[0, 0], [2, 0], [0, 2], [1, 1]])
+    assert optimum(cp.Minimize(t), cc.prob(cp.norm(x - corners) <= t) >= 1) == pytest.approx(2**0.5)
+
+
+def test_a_variable_that_needs_a_bound_is_named():
+    x, table = cp.Variable(4, name="position"), np.random.default_rng(0).normal(size=(14, 4))
+    loss = cc.quantile(cc.Random.from_samples(table) @ x, 0.75)
+    with pytest.warns(cc.ChanceWarning, match="position needs a"):
+        result = cc.solve(cp.Problem(cp.Minimize(loss), [cp.sum(x) == 1]))
+    assert result.value == pytest.approx(np.sort(table @ x.value)[10])
+    assert result.lower_bound == -np.inf
+
+
+def portfolio(days):
+    rng, w = np.random.default_rng(0), cp.Variable(10, nonneg=True)
+    table = rng.standard_t(4, (days, 10)) + rng.standard_t(4, (days, 1))
+    loss = cc.quantile(-cc.Random.from_samples(table) @ w, 0.95)
+    return table, w, loss, cp.Problem(cp.Minimize(loss), [cp.sum(w) == 1])
+
+
+@pytest.mark.parametrize("options", [{"time_limit": 0.01}, {"max_rounds": 1}, {}])
+def test_a_model_too_large_to_close_leaves_a_plan_and_bounds(options, monkeypatch):
+    monkeypatch.setattr(exact, "DEFAULT_SECONDS", 1.0)
+    table, w, _, problem = portfolio(2000)
+    with pytest.warns(cc.ChanceWarning):
+        result = cc.solve(problem, **options)
+    assert result.status == (cp.USER_LIMIT if options else cp.OPTIMAL_INACCURATE)
+    assert result.lower_bound <= result.value == pytest.approx(np.sort(-table @ w.value)[1899])
+    assert cp.sum(w).value == pytest.approx(1)
+
+
+def test_compare_has_the_cvar_plan():
+    table, w, loss, problem = portfolio(60)
+    cvar = cp.Problem(cp.Minimize(cp.cvar(-table @ w, 0.95)), [cp.sum(w) == 1]).solve(cp.CLARABEL)
+    found = cc.compare(problem, loss)
+    assert (found["CVaR"].value, found["CVaR"].status) == (pytest.approx(cvar), cp.OPTIMAL)
+    assert found["mean value"].value < found["exact"].value < cvar
+    assert found["CVaR"].probability >= found["exact"].probability == pytest.approx(0.95)
+
+
+def test_a_row_that_is_not_convex_for_each_draw():
+    x = cp.Variable(2, value=[1, 1])
+    with pytest.raises(cc.NotConvexError, match="for each draw"):
+        cc.solve(
+            cp.Problem(
+                cp.Maximize(cp.sum(x)),
+                [cc.prob(cp.norm(x - cc.Random.from_samples(np.eye(2))) >= 1) >= 0.5],
+            )
+        )
+    assert x.value.tolist() == [1, 1]
