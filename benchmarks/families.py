@@ -23,19 +23,15 @@ def quick():
 
 
 def check(law, sign, level=0.9):
-    """Solve min y0 + 2 y1 over two such rows. Returns "solved", "refused", or what is wrong."""
+    """Solve min y0 + 2 y1 over two such rows. Returns "solved", "sampled", or what is wrong."""
     y = cp.Variable(2)
     holds = cc.prob(y >= sign * cc.Random([law, law])) >= level
     risk = law.sf if sign > 0 else lambda t: law.cdf(-t)
     quantile = law.isf if sign > 0 else lambda r: -law.ppf(r)
-    try:
-        result = cc.solve(cp.Problem(cp.Minimize([1, 2] @ y), [holds]))
-    except cc.NotConvexError:
-        # A refusal is right only if the slope of log F really rises somewhere above the floor.
-        risks = (1 - level) * np.geomspace(1, 1e-5, 60)
-        slope = law.pdf(sign * quantile(risks)) / (1 - risks)
-        return "refused" if (np.diff(slope) > 0).any() else "refused on a finer scale"
-    if result.status != cp.OPTIMAL:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cc.ChanceWarning)
+        result = cc.solve(cp.Problem(cp.Minimize([1, 2] @ y), [holds]), risk_tol=0.05)
+    if result.status != cp.OPTIMAL and not (result.scenarios and result.value is not None):
         return result.status
     if 1 - np.prod(1 - risk(y.value)) > (1 - level) * (1 + 1e-6):
         return "misses the level"
@@ -45,7 +41,14 @@ def check(law, sign, level=0.9):
 
     best = optimize.minimize_scalar(cost, bounds=(1e-9, 1 - 1e-9), options={"xatol": 1e-9}).fun
     slack = 1e-7 * abs(best) + 1e-8
-    return "solved" if result.lower_bound - slack <= best <= result.value + slack else "wrong"
+    if result.lower_bound > best + slack:
+        return "wrong"
+    if not result.scenarios:
+        return "solved" if best <= result.value + slack else "wrong"
+    # Sampling is right only if the slope of log F really rises somewhere above the floor.
+    risks = (1 - level) * np.geomspace(1, 1e-5, 60)
+    slope = law.pdf(sign * quantile(risks)) / (1 - risks)
+    return "sampled" if (np.diff(slope) > 0).any() else "sampled for a finer fault"
 
 
 def main():

@@ -24,6 +24,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.psd import SvecPSD
@@ -176,6 +177,8 @@ def column_form(node: cp.Expression, numeric: bool) -> Callable[[Any], Any] | No
     on = np if numeric else cp
     if isinstance(node, cp.max | cp.min):
         return partial(getattr(on, type(node).__name__), axis=0)
+    if isinstance(node, Prod) and numeric:
+        return partial(np.prod, axis=0)
     if isinstance(node, cp.log_sum_exp):
         return partial(special.logsumexp if numeric else cp.log_sum_exp, axis=0)
     if isinstance(node, cp.quad_over_lin):

@@ -109,10 +109,10 @@ def _refuse(row: object, fault: str, sign: float, interval: tuple[float, float])
     low, high = sorted(sign * end for end in interval)
     raise NotConvexError(
         f"Row {row}: {fault} where its draw is between {low:.6g} and "
-        f"{high:.6g}, so a tangent cut could remove the optimum. Ways forward: raise "
-        "the level past that stretch; use Random.from_samples or a discrete distribution, which "
-        "are solved exactly; give a one-sided row a chance constraint of its own; or, if you know "
-        "the feasible set is convex, pass cuts='ray', assume_convex=True."
+        f"{high:.6g}, so a tangent cut could remove the optimum. Ways forward: write "
+        "prob(...) >= level and leave out cuts=, to have it sampled; raise the level past that "
+        "stretch; use Random.from_samples; or, if you know the feasible set is convex, pass "
+        "cuts='ray', assume_convex=True."
     )
 
 

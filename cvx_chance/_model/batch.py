@@ -58,6 +58,12 @@ class Batch:
             lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))
             columns = operands[0][lines].reshape(len(lines), -1)
             return reduction(columns).reshape(node.size, -1)
+        if isinstance(node, cp.cumprod | cp.cummax) and node.shape == node.args[0].shape:
+            every = operands[0].reshape((*node.shape, -1), order="F")
+            ufunc = np.multiply if isinstance(node, cp.cumprod) else np.maximum
+            return ufunc.accumulate(every, (node.axis or 0) % node.ndim).reshape(
+                node.size, -1, order="F"
+            )
         return np.column_stack([self._one(node, operands, draw) for draw in range(self.count)])
 
     def _dense(self, node: cp.Expression, own: Floats | None) -> Floats:

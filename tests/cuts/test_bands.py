@@ -51,8 +51,8 @@ def test_two_sided_rows_with_constant_limits(law):
     assert_certified(cc.solve(cp.Problem(cp.Maximize(cp.sum(y)), [holds])), 3 * expected)
 
 
-def test_a_two_sided_row_with_two_humps_is_refused():
+def test_a_two_sided_row_with_two_humps_has_no_tangents():
     parts = [stats.Normal(), stats.Normal(mu=8, sigma=1)]
     y, noise = cp.Variable(), cc.Random(stats.Mixture(parts, weights=[0.95, 0.05]))
     with pytest.raises(cc.NotConvexError, match="not log-concave"):
-        cc.solve(cp.Problem(cp.Minimize(y), [cc.prob(-y <= noise, noise <= y) >= 0.9]))
+        cc.solve(cp.Problem(cp.Minimize(y), [cc.prob(-y <= noise, noise <= y) >= 0.9]), cuts="ray")

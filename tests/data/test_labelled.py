@@ -250,7 +250,7 @@ def test_an_error_about_a_row_gives_its_label():
     x = cp.Variable(2)
     holds = cc.prob(x >= cc.Random(stats.beta(shape, shape))) >= 0.6
     with pytest.raises(cc.NotConvexError, match=r"Row 1 \(erratic\)"):
-        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds]))
+        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [holds]), cuts="ray")
 
 
 def test_a_product_with_a_series_is_paired_by_label():

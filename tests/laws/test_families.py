@@ -48,10 +48,10 @@ def test_awkward_families_are_solved(law, sign):
 
 
 @pytest.mark.parametrize(("name", "shapes"), families.quick(), ids=str)
-def test_every_scipy_family_is_solved_or_refused(name, shapes):
+def test_every_scipy_family_is_solved_or_sampled(name, shapes):
     law = getattr(stats, name)(*shapes)
     for sign in (1, -1):
-        assert families.check(law, sign) in ("solved", "refused")
+        assert families.check(law, sign) in ("solved", "sampled")
 
 
 @pytest.mark.filterwarnings("ignore::cvx_chance.ChanceWarning")
@@ -112,7 +112,7 @@ def test_a_refusal_names_the_row_the_interval_and_the_ways_forward(law, sign, in
     y = cp.Variable(2)
     holds = cc.prob(y >= sign * cc.Random([stats.norm(), law])) >= 0.9
     with pytest.raises(cc.NotConvexError, match=r"Row 1.*from_samples.*assume_convex") as caught:
-        cc.solve(cp.Problem(cp.Minimize(cp.sum(y)), [holds]))
+        cc.solve(cp.Problem(cp.Minimize(cp.sum(y)), [holds]), cuts="ray")
     low, high = map(float, re.search(r"between (\S+) and (\S+),", str(caught.value)).groups())
     assert low - 1e-5 <= inside <= high + 1e-5
 

@@ -48,8 +48,10 @@ def test_beside_a_joint_constraint_with_shared_draws_samples_and_parameters():
         assert_certified(cc.solve(problem), walk + rest)
 
 
-def test_an_error_names_the_row_as_its_own_constraint_has_it():
+def test_a_row_that_must_be_sampled_leaves_the_others_exact():
     x, draws = cp.Variable(12), cc.Random(stats.expon(np.zeros(12)))
     own = [cc.prob(x[i] >= draws[i] + draws[0] * (i == 7)) >= 0.9 for i in range(12)]
-    with pytest.raises(cc.ChanceWarning, match="sampled"):
-        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), own))
+    with pytest.warns(cc.ChanceWarning, match="sampled"):
+        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), own), risk_tol=0.05)
+    assert np.delete(x.value, 7) == pytest.approx(np.log(10), rel=0.01)
+    assert 0.9 <= stats.gamma(2).cdf(x.value[7]) <= 0.92

@@ -137,6 +137,14 @@ def test_a_quantile_and_the_best_probability():
     assert result.value == pytest.approx(law.cdf(2), abs=0.005)
 
 
+def test_compounded_returns():
+    """A product of lognormals is one too."""
+    x, growth = cp.Variable(), cc.Random(stats.lognorm(np.full(4, 0.1)))
+    for worth in (cp.prod(growth), cp.cumprod(growth)[-1]):
+        quietly(cp.Problem(cp.Minimize(x), [cc.prob(worth * x >= 1) >= 0.9]), **ROUGH)
+        assert 0.9 <= stats.lognorm(0.2).sf(1 / x.value) <= 0.912
+
+
 def test_a_draw_outside_a_domain_counts_as_a_failure():
     x = cp.Variable()
     quietly(

@@ -28,9 +28,15 @@ def test_cattle_feed(solver):
     assert enough.row_risks == pytest.approx([risk])
     dual, level.value = enough.dual_value, 0.9501
     assert dual == pytest.approx((cc.solve(problem).value - 29.894291) / 1e-4, rel=0.01)
-    level.value = 0.4
-    with pytest.raises(cc.UnsupportedEventError, match=r"0\.5"):
-        cc.solve(problem)
+
+
+def test_a_level_under_a_half_is_sampled():
+    x = cp.Variable(2, nonneg=True)
+    rarely = cc.prob(cc.Random(stats.norm([1, 1])) @ x <= 1) <= 0.7
+    with pytest.warns(cc.ChanceWarning, match="sampled"):
+        result = cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [rarely]), risk_tol=0.03)
+    assert stats.norm(x.value.sum(), np.linalg.norm(x.value)).cdf(1) <= 0.7
+    assert result.lower_bound <= 1 / (1 + stats.norm.ppf(0.7)) <= result.value
 
 
 @pytest.mark.parametrize(

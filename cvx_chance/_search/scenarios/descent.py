@@ -17,11 +17,13 @@ from ..._laws.joint import Estimate
 from ..._model.finite import ScenarioSet
 from ..._model.graph import is_whole
 from ..._solving.run import Outcome
-from ..._types import Floats, Mask
+from ..._types import Floats, Mask, Numbers
 from ..campaign import Campaign, Plan
 from .pile import Pile
 
 _FEW_PAIRS = 300  # of rows and scenarios: so few are all put in the model
+_OWN_PAIRS = 400  # are shared among the rows, so that none is left unguarded
+_FAR = 100.0  # times its size: a model that lacks rows may improve the objective by no more
 _FIRST_FAILURES = 40  # the first model has about as many scenarios as let this many fail
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
 #: In a row's spreads: what is taken as broken at a stage; the margins that are tried in turn, so
@@ -82,7 +84,7 @@ class Descent:
             if rescale and not pile.requirement.by_cvar:
                 pile.rescale(excess)
             stages.append(self._stage(pile, excess, share * pile.last, noise))
-        return self._finish(stages)
+        return self._finish(stages, before)
 
     def hold(
         self, before: Outcome, kept: Sequence[Mask], fixed: Sequence[cp.Constraint]
@@ -93,7 +95,7 @@ class Descent:
             self._stage(p, p.excess(), 1.0, aside=~own)
             for p, own in zip(self.piles, kept, strict=True)
         ]
-        return self._finish(stages, fixed)
+        return self._finish(stages, before, fixed)
 
     def offer(self, outcome: Outcome) -> bool:
         """If its point meets the levels on the scenarios; whether it is then the best."""
@@ -113,7 +115,7 @@ class Descent:
         self,
         pile: Pile,
         excess: Floats | None,
-        share: float,
+        share: Numbers,
         noise: float = 0.0,
         aside: Mask | None = None,
     ) -> _Stage:
@@ -127,40 +129,54 @@ class Descent:
             aside = pile.heaviest(shaken, share * pile.risks) | (worst == np.inf) & pile.heaviest(
                 worst, pile.risks
             )
-        left = (pile.risks - pile.weights @ aside) * (share < 1)
-        stage = _Stage(pile, aside, np.full(shape, np.prod(shape) <= _FEW_PAIRS), left, share == 1)
+        is_last = bool(np.all(share == 1))
+        left = (pile.risks - pile.weights @ aside) * (not is_last)
+        stage = _Stage(pile, aside, np.full(shape, np.prod(shape) <= _FEW_PAIRS), left, is_last)
         self._widen(stage, excess)
         return stage
 
-    def _widen(self, stage: _Stage, excess: Floats) -> None:
-        """Take in the rows that are worst at this point, and each row's own worst scenario."""
+    def _widen(self, stage: _Stage, excess: Floats, grow: int = 1) -> None:
+        """Take in the rows that are worst at this point, and each row's own worst scenarios."""
         pile, place = stage.pile, stage.pile.rows.place
         scaled = np.where(stage.aside[:, place], -np.inf, excess / pile.scale)
         worst = np.where(stage.aside, -np.inf, pile.worst(excess))
         near = pile.heaviest(worst, 1.5 * stage.left, 2 * self._size // pile.risks.size + 5)
         stage.active |= scaled >= np.where(near, worst, np.inf).min(axis=0)[place]
-        stage.active[scaled.argmax(axis=0), np.arange(place.size)] = True
+        each = min(max(min(self._size, _OWN_PAIRS // place.size), 1) * grow, len(scaled))
+        np.put_along_axis(stage.active, np.argpartition(-scaled, each - 1, axis=0)[:each], True, 0)
 
-    def _finish(self, stages: list[_Stage], fixed: Sequence[cp.Constraint] = ()) -> Outcome:
+    def _finish(
+        self, stages: list[_Stage], before: Outcome, fixed: Sequence[cp.Constraint] = ()
+    ) -> Outcome:
+        """Solve, and take in more rows until none that is left out matters."""
+        campaign, grow = self._campaign, 1
         must = any(stage.is_last or stage.pile.requirement.by_cvar for stage in stages)
         margins = iter(_MARGINS if any(stage.is_last for stage in stages) else (0.0,))
-        margin = next(margins)
+        margin, cost, aim = next(margins), campaign.cost(before.point), campaign.task.objective.expr
+        far = (
+            cost - _FAR * (abs(cost) or 1.0)
+            if aim.is_affine() and not aim.is_constant()
+            else -np.inf
+        )
         for _ in range(_MOST_LAST_ROUNDS if must else _MOST_ROUNDS):
-            outcome = self._solve(stages, margin, fixed)
+            outcome = self._solve(
+                stages, margin, [*fixed, *[campaign.sign * aim >= far] * (far > -np.inf)]
+            )
             if outcome.result.status in _UNBOUNDED and not all(s.active.all() for s in stages):
+                campaign.at(before.point)
                 for stage in stages:
-                    stage.active[:] = True
+                    self._widen(stage, stage.pile.excess(), grow := 4 * grow)
                 continue
             if not outcome.point:
                 break
-            self._campaign.at(outcome.point)
+            is_far = campaign.cost(outcome.point) < (far + cost) / 2
             added, lost = np.any([self._check(stage, outcome) for stage in stages], axis=0)
-            if not added and not (lost and margin):
+            if not (added or is_far or (lost and margin)) or not campaign.goes_on():
                 break
-            if not added:
+            if not added and is_far:
+                far = -np.inf
+            elif not added:
                 margin = 0.0 if self.fell_short else next(margins)
-            if not self._campaign.goes_on():
-                break
         self._cleared = outcome if must else None
         return outcome
 

@@ -42,11 +42,13 @@ def _descend(
     count = min(stages, max(pile.may_fail for pile in piles) + 1)
     # The last scenarios to be set aside matter most, so the stages shrink.
     shares = (
-        1 - np.linspace(1, 0, count + 1) ** 1.5 if any(pile.last for pile in piles) else np.zeros(1)
+        1 - np.linspace(1, 0, count + 1) ** 1.5
+        if any(np.any(pile.last) for pile in piles)
+        else np.zeros(1)
     )
     if offer and not any(pile.requirement.by_cvar for pile in piles):
         descent.offer(outcome)
-    if (descent.was_whole or not offer) and any(pile.last for pile in piles):
+    if (descent.was_whole or not offer) and any(np.any(pile.last) for pile in piles):
         shares = shares[1:]
     if not (campaign.best or shares.size):
         shares = np.array([0.5, 1.0])

@@ -16,7 +16,7 @@ from ..._model.graph import Evaluator, stacked
 from ..._model.split import Splitter
 from ..._model.task import Requirement
 from ..._model.text import brief
-from ..._types import Floats, Ints, Mask
+from ..._types import Floats, Ints, Mask, Numbers
 
 _PROBED = 200  # scenarios
 _LEAST_SCALE = 1e-4  # of a row's first: a row whose spread vanishes is scaled by no less
@@ -25,8 +25,8 @@ _LEAST_SCALE = 1e-4  # of a row's first: a row whose spread vanishes is scaled b
 class Pile:
     """Arrays have a row a scenario, and a column for each row of the event or each place."""
 
-    def __init__(self, requirement: Requirement, scenarios: ScenarioSet, last: float = 1.0):
-        """``last`` is the share of the risk that a descent ends by setting aside."""
+    def __init__(self, requirement: Requirement, scenarios: ScenarioSet, last: Numbers = 1.0):
+        """``last`` is the share of the risk that a descent ends by setting aside, by place."""
         assert isinstance(requirement.rows, AnyRows)
         self.requirement, self.rows, self.scenarios = requirement, requirement.rows, scenarios
         self.weights, self.last = scenarios.weights, last

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
 
-from ..._errors import TooLargeError
+from ..._errors import TooLargeError, UnsupportedEventError
 from ..._model.any_rows import MOST_DRAWN, RARELY, AnyRows
 from ..._model.finite import ScenarioSet
 from ..._model.task import Requirement
@@ -23,6 +24,7 @@ _SET_ASIDE = 0.75
 #: How many scenarios are in that mean: for each variable, and in all.
 _BAND_EACH, _BAND_ENDS, _WHOLE_BAND = 25, (100, 600), 30
 _MOST_TERMS, _MOST_NUMBERS = 300_000, 12_000_000  # in the model, and in the scenarios
+_MOST_TAIL = 800  # scenarios
 _FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
 _MOST_TRIALS, _MOST_CHECKS = 12, 4
 _CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
@@ -50,6 +52,11 @@ def drawn_pile(requirement: Requirement, campaign: Campaign) -> Pile:
         _WHOLE_BAND if campaign.has_whole_numbers else np.inf,
     )
     wanted = min(band / (1 - _SET_ASIDE) / min(risk, 0.5), _MOST_NUMBERS / rows.width)
+    risks = np.broadcast_to(
+        risk if requirement.level is None else 1 - requirement.level, rows.random.shape
+    )[rows.first]
+    if requirement.by_cvar:  # the whole of each tail is then in the model
+        wanted = min(wanted, max(_MOST_TAIL / risks.sum(), _FEWEST_FAILURES / 3 / risk))
     count = campaign.options.scenarios or int(max(wanted, 100))
     if count * rows.width > MOST_DRAWN:
         raise TooLargeError(
@@ -59,7 +66,8 @@ def drawn_pile(requirement: Requirement, campaign: Campaign) -> Pile:
     scenarios = ScenarioSet(
         {r: r.sample(count, campaign.rng) for r in rows.randoms}, np.full(count, 1 / count)
     )
-    return Pile(requirement, scenarios, 0.0 if requirement.by_cvar else _SET_ASIDE)
+    last = np.maximum(1 - band / (risks * count), min(_SET_ASIDE, 1 - 1 / max(risk * count, 1.5)))
+    return Pile(requirement, scenarios, last * (not requirement.by_cvar))
 
 
 class SampledSearch:
@@ -157,7 +165,7 @@ class SampledSearch:
         return best
 
     def _shortfall(self, pile: Pile, caution: int) -> tuple[Floats, Floats]:
-        """At the current point: the margin that is lacking, and the risk beyond the aim, in bands."""
+        """At the current point: the margin that it lacks, and its risk beyond the aim, in bands."""
         rows, rng = pile.rows, np.random.default_rng(self._seed)
         count = min(self._count(pile, pile.risks.min()), _MOST_NUMBERS // rows.first.size)
         worst = np.vstack([pile.worst(own) for own in rows.simulate(count, rng, self._late())])
@@ -184,6 +192,12 @@ def bound_by_replicates(
     The least of their optima is then a bound, but for the chance of three standard errors.
     """
     task, least = campaign.task, np.inf
+    with suppress(UnsupportedEventError):  # each row alone is a relaxation too, where it is known
+        own = [p for p in piles if p.rows.exact is not None and not p.rows.confidence]
+        if alone := [row for pile in own for row in pile.rows.each_at(pile.requirement.level)]:
+            campaign.raise_lower(
+                campaign.bound_of(campaign.solve(task.with_more(task.objective, alone)))
+            )
     risk = min(sum(pile.risks.sum() for pile in piles), 1 - RARELY)
     size = int(
         min(
@@ -193,13 +207,13 @@ def bound_by_replicates(
         )
     )
     for _ in range(_REPLICATES if size else 1):
-        if campaign.limit() or least <= campaign.lower:
+        if campaign.limit() or least <= campaign.lower or campaign.closed:
             return
         constraints = []
         for pile in piles if size else ():
-            own = pile.on(ScenarioSet(draw(pile, size), np.full(size, 1 / size)))
-            valued = np.isfinite(own.anywhere())
-            constraints += own.holding(valued)
+            some = pile.on(ScenarioSet(draw(pile, size), np.full(size, 1 / size)))
+            valued = np.isfinite(some.anywhere())
+            constraints += some.holding(valued)
         least = min(
             least, campaign.bound_of(campaign.solve(task.with_more(task.objective, constraints)))
         )
