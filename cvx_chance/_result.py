@@ -139,8 +139,9 @@ class Result(Tabular):
         """
         if self._relaxation is None:
             raise ValueError(
-                "This result has no relaxation, since it is of cp.Maximize(prob(...)), or since "
-                "its problem could not be pickled with it. Solve with prob(...) >= level."
+                "This result has no relaxation. There is none for cp.Maximize(prob(...)), for a "
+                "sampled event, for scenarios that got no binaries, or once a problem could not be "
+                "pickled with its result."
             )
         return self._relaxation.problem()
 

@@ -45,8 +45,10 @@ def form_of(statements: Sequence[Statement], splitter: Splitter) -> Form:
     if all(new is old for new, old in pairs) or any(new.shape != old.shape for new, old in pairs):
         return first
     second = _attempt(bare, splitter)
-    if not (_is_plain(second, splitter) and all(row.is_dcp() for row in second.rows)):
+    if second.is_bent or not all(row.is_dcp() for row in second.rows):
         return first
+    if not _is_plain(second, splitter):
+        return replace(second, is_numeric=True) if first.is_bent else first
     same = np.array_equal(first.places, second.places)
     return replace(second, shown=first.shown if same else second.shown, is_numeric=True)
 

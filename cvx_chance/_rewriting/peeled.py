@@ -19,15 +19,12 @@ _Bound = tuple[cp.Expression, cp.Expression, bool]
 def peeled(inequality: cp.Constraint, splitter: Splitter) -> cp.Constraint:
     """The inequality itself, if nothing is gained."""
     for position, side in enumerate(inequality.args):
-        own = splitter.dependence(side)
-        bound: _Bound | None = side, inequality.args[1 - position], position == 0
-        while bound and (own.bent or own.bilinear) and not isinstance(bound[0], cp.abs):
-            if divided := _divided(*bound, splitter):
-                bound = divided
+        bound: _Bound = side, inequality.args[1 - position], position == 0
+        while not (splitter.is_plain(bound[0]) or isinstance(bound[0], cp.abs)):
+            if (inner := _divided(*bound, splitter) or _peel(*bound, splitter)) is None:
                 break
-            if bound := _peel(*bound, splitter):
-                own = splitter.dependence(bound[0])
-        if bound and bound[0] is not side:
+            bound = inner
+        if bound[0] is not side:
             return bound[0] <= bound[1] if bound[2] else bound[1] <= bound[0]
     return inequality
 

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
+from .._doubles import TINY
 from .._laws.joint import Estimate
 from .._master.program import Effort
 from .._master.relaxation import Relaxation
@@ -60,7 +61,7 @@ class Campaign:
         self.best: Plan | None = None
         self.relaxation: Relaxation | None = None
         self._history: list[Round] = []
-        self._called_off, self._solver, self._least_cost, self._iterations = False, "", 1.0, 0
+        self._called_off, self._solver, self._least_cost, self._iterations = False, "", TINY, 0
 
     def solve(self, task: Task, memory: Memory | None = None, **changes: Any) -> Outcome:
         """One convex problem. Until there is a plan, it may run a little past the time limit."""
@@ -77,7 +78,8 @@ class Campaign:
         inner = replace(self.options, time_limit=left, verbose=False, callback=None, **own)
         outcome = run(task, inner, memory or Memory())
         assert outcome.instance is not None
-        self._solver, self._least_cost = outcome.result.solver, outcome.instance.master.least_cost
+        self._solver = outcome.result.solver
+        self._least_cost = max(self._least_cost, outcome.instance.master.least_cost)
         self._iterations += sum(record.iterations for record in outcome.result.history)
         return outcome
 

@@ -59,6 +59,14 @@ def shortage(x, t):
     return cp.Minimize(cp.sum_squares(x)), [], lambda a: [cp.sum(cp.pos(a - x[None, :])) <= 2]
 
 
+def logarithm(x, t):
+    return cp.Maximize(t), [x >= 0, cp.sum(x) <= 3], lambda a: [cp.log(a @ x) >= t]
+
+
+def speeds(x, t):
+    return cp.Minimize(t), [cp.sum(x) <= 3], lambda a: [a @ cp.inv_pos(x) <= t]
+
+
 def mixed_units(x, t):
     return (
         cp.Maximize(1e5 * cp.sum(x)),
@@ -79,6 +87,8 @@ def mixed_units(x, t):
         regression,
         squares,
         shortage,
+        logarithm,
+        speeds,
         mixed_units,
     ],
 )

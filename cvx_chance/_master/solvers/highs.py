@@ -243,6 +243,8 @@ def _read(highs: Any, layout: _Layout, iterations: int) -> Reply:
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
         x = np.array(solution.col_value) if found else None
         return Reply(status, x, bound=info.mip_dual_bound, iterations=iterations)
+    if status == cp.OPTIMAL and len(solution.row_dual) != layout.matrix.shape[0]:
+        status = cp.SOLVER_ERROR  # it refused the numbers, and solved an empty model
     if status != cp.OPTIMAL:
         return Reply(status, iterations=iterations)
     duals, own = np.array(solution.row_dual), program.b.size

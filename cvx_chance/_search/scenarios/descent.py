@@ -17,12 +17,14 @@ from ..._laws.joint import Estimate
 from ..._model.finite import ScenarioSet
 from ..._model.graph import is_whole
 from ..._solving.run import Outcome
-from ..._types import Floats, Mask, Numbers
+from ..._types import Floats, Ints, Mask, Numbers
 from ..campaign import Campaign, Plan
-from .pile import Pile
+from .pile import Pile, spreads
 
 _FEW_PAIRS = 300  # of rows and scenarios: so few are all put in the model
+_MANY_PAIRS, _MANY_VARIABLES = 800, 30
 _OWN_PAIRS = 400  # are shared among the rows, so that none is left unguarded
+_REACH = 0.7, 3.0  # spreads that a row may rise in one solve; and with whole numbers
 _FAR = 100.0  # times its size: a model that lacks rows may improve the objective by no more
 _FIRST_FAILURES = 40  # the first model has about as many scenarios as let this many fail
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
@@ -45,6 +47,8 @@ class _Stage:
     is_last: bool
     #: The model's threshold for each place, which CVaR counts the excess from.
     threshold: cp.Variable | None = None
+    #: For each row, a scenario and how far the row may rise in it, where the model needs that.
+    guards: tuple[Ints, Floats] | None = None
 
 
 class Descent:
@@ -144,6 +148,14 @@ class Descent:
         stage.active |= scaled >= np.where(near, worst, np.inf).min(axis=0)[place]
         each = min(max(min(self._size, _OWN_PAIRS // place.size), 1) * grow, len(scaled))
         np.put_along_axis(stage.active, np.argpartition(-scaled, each - 1, axis=0)[:each], True, 0)
+        # A mean of a few of a row's scenarios would let it be given up for the others' sake.
+        if not (stage.is_last or stage.active.all()) and place.size > pile.risks.size:
+            top = np.where(np.isfinite(scaled), scaled, -np.inf).argmax(axis=0)
+            reach = _REACH[self._campaign.has_whole_numbers] * spreads(excess) / pile.scale
+            stage.guards = (
+                top,
+                scaled[top, np.arange(top.size)] + np.where(reach > 0, reach, np.inf),
+            )
 
     def _finish(
         self, stages: list[_Stage], before: Outcome, fixed: Sequence[cp.Constraint] = ()
@@ -180,6 +192,21 @@ class Descent:
         self._cleared = outcome if must else None
         return outcome
 
+    def _is_dense(self, stages: list[_Stage]) -> bool:
+        """Whether the choice of solver is ours, and the simplex method would be slow."""
+        campaign, options = self._campaign, self._campaign.options
+        if (
+            options.solver
+            or options.for_solver
+            or campaign.has_whole_numbers
+            or campaign.task.requirements
+        ):
+            return False
+        return (
+            sum(stage.active.sum() for stage in stages) > _MANY_PAIRS
+            and self._size > _MANY_VARIABLES
+        )
+
     def _check(self, stage: _Stage, outcome: Outcome) -> tuple[bool, bool]:
         """Whether rows had to be taken in, and whether any that must hold does not."""
         pile, place, excess = stage.pile, stage.pile.rows.place, stage.pile.excess()
@@ -194,7 +221,11 @@ class Descent:
             allowed = (
                 np.maximum(pile.rows.worst(inside), outcome.point[stage.threshold.id]) + broken
             )
-        if added := bool((missing := kept & ~stage.active & (scaled > allowed[:, place])).any()):
+        missing, guards = kept & ~stage.active & (scaled > allowed[:, place]), stage.guards
+        held_back = (
+            guards and (scaled[guards[0], np.arange(place.size)] > guards[1] - _BROKEN).any()
+        )
+        if added := bool(missing.any() or held_back):
             self._widen(stage, excess)
             stage.active |= (
                 missing
@@ -228,6 +259,8 @@ class Descent:
                 if all(s.is_last or s.pile.requirement.by_cvar for s in stages)
                 else {"gap": max(_FIRST_GAP if self._is_starting else _ROUGH_GAP, campaign.gap)}
             )
+            if rough and self._is_dense(stages):
+                rough["solver"] = cp.CLARABEL
             outcome = campaign.solve(
                 campaign.task.with_more(objective, [*constraints, *fixed]), **rough
             )
@@ -274,6 +307,8 @@ def _constraints(stage: _Stage, margin: float, over: cp.Expression | float) -> l
     vector = pile.vector(scenarios, rows)
     if stage.is_last:
         return [*constraints, vector <= over - pile.margins[place[rows]] - margin]
+    if stage.guards and (own := np.flatnonzero(np.isfinite(stage.guards[1]) & ~pile.certain)).size:
+        constraints.append(pile.vector(stage.guards[0][own], own) <= stage.guards[1][own])
     keys, key = np.unique(place[rows] * pile.weights.size + scenarios, return_inverse=True)
     owner, scenario = np.divmod(keys, pile.weights.size)
     stage.threshold, beyond = cp.Variable(pile.risks.size), cp.Variable(keys.size, nonneg=True)

@@ -20,6 +20,7 @@ from .pile import Pile
 
 #: Without a time limit, the seconds that are spent on improving the first plan and on proving it.
 DEFAULT_SECONDS = 30.0
+_LATE_BOUND = 0.3  # seconds: what a first bound may take beyond the time limit
 _SMALL = 25  # scenarios that may fail: with no more, the binaries soon find the best plan
 _MOST_IDLE = 25, 2  # returns to an earlier stage that gain nothing; and with whole numbers
 _MOST_ENTRIES = 250_000  # rows times scenarios times variables, in the model with binaries
@@ -64,8 +65,10 @@ class ExactSearch:
         why = _TOO_MANY
         if campaign.goes_on() and (size <= _MOST_ENTRIES or campaign.deadline < np.inf):
             why = self._prove() or why
-        if is_small and not campaign.has_goal and not campaign.closed and campaign.lower == -np.inf:
-            self._bound_by_groups(max(self._deadline, time.perf_counter() + DEFAULT_SECONDS / 100))
+        if is_small and not campaign.has_goal and not campaign.closed:
+            if campaign.lower == -np.inf:
+                self._bound_by_groups(max(self._deadline, time.perf_counter() + _LATE_BOUND))
+            self._shake(self._deadline)
         return campaign.finish(why, self._cure)
 
     def _goes_on(self, deadline: float) -> bool:
@@ -227,7 +230,7 @@ class ExactSearch:
         outcome = campaign.solve(
             campaign.task.with_more(objective, constraints), time_limit=left, cutoff=cutoff
         )
-        bound = campaign.bound_of(outcome)
+        bound, campaign.relaxation = campaign.bound_of(outcome), outcome.relaxation
         if campaign.has_goal:
             least = (
                 0.0

@@ -50,6 +50,8 @@ def _descend(
         descent.offer(outcome)
     if (descent.was_whole or not offer) and any(np.any(pile.last) for pile in piles):
         shares = shares[1:]
+    if not offer:  # the stages need only agree on which scenarios to set aside
+        shares = np.ones(shares.size)
     if not (campaign.best or shares.size):
         shares = np.array([0.5, 1.0])
     for share in shares:

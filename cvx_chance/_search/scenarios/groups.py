@@ -27,7 +27,7 @@ def groups_of(pile: Pile, place: int, worst: Floats) -> list[Ints]:
 
 def holding(pile: Pile, place: int, group: Ints) -> list[cp.Constraint]:
     pairs = np.zeros((pile.weights.size, pile.certain.size), dtype=bool)
-    pairs[group] = pile.rows.place == place
+    pairs[group] = (pile.rows.place == place) & np.isfinite(pile.anywhere(group))
     return pile.holding(pairs)
 
 

@@ -18,7 +18,7 @@ from ..._model.task import Requirement
 from ..._model.text import brief
 from ..._types import Floats, Ints, Mask, Numbers
 
-_PROBED = 200  # scenarios
+_PROBED, _MEASURED = 200, 5000  # scenarios: those that give the first scales, and later ones
 _LEAST_SCALE = 1e-4  # of a row's first: a row whose spread vanishes is scaled by no less
 
 
@@ -72,9 +72,7 @@ class Pile:
 
     def rescale(self, excess: Floats) -> None:
         """Count each row in its spread, so that rows in any units can be compared."""
-        finite = np.ma.masked_invalid(excess)
-        spread = abs(finite - finite.mean(axis=0)).mean(axis=0).filled(0.0)
-        spread = np.maximum(spread, self._least)
+        spread = np.maximum(spreads(excess), self._least)
         self.scale = np.where((spread > 0) & ~self.certain, spread, self.scale)
         self._least = self._least if np.any(self._least) else _LEAST_SCALE * self.scale
 
@@ -118,3 +116,9 @@ class Pile:
     def may_fail(self) -> int:
         """About how many scenarios."""
         return int(self.risks.max() * self.weights.size)
+
+
+def spreads(excess: Floats) -> Floats:
+    """Each row's mean distance from its mean."""
+    finite = np.ma.masked_invalid(excess[:_MEASURED])
+    return abs(finite - finite.mean(axis=0)).mean(axis=0).filled(0.0)

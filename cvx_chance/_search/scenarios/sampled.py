@@ -21,8 +21,10 @@ from .pile import Pile
 #: The share of the risk that is set aside. The mean of the scenarios in the rest of it, which lie
 #: just past the quantile, is far less noisy than the quantile itself.
 _SET_ASIDE = 0.75
-#: How many scenarios are in that mean: for each variable, and in all.
-_BAND_EACH, _BAND_ENDS, _WHOLE_BAND = 25, (100, 600), 30
+#: How many scenarios are in that mean: for each variable, and the range of that; the most for all
+#: places together, and with whole numbers; and the least.
+_BAND_EACH, _BAND_ENDS = 25, (100, 600)
+_ALL_BANDS, _WHOLE_BANDS, _LEAST_BAND = 2000, 30, 5
 _MOST_TERMS, _MOST_NUMBERS = 300_000, 12_000_000  # in the model, and in the scenarios
 _MOST_TAIL = 800  # scenarios
 _FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
@@ -46,11 +48,10 @@ def drawn_pile(requirement: Requirement, campaign: Campaign) -> Pile:
         )
     size = sum(variable.size for variable in rows.variables)
     band = np.clip(_BAND_EACH * size / rows.first.size, *_BAND_ENDS)
-    band = min(
-        band,
-        _MOST_TERMS / (size + 10) / rows.first.size**0.5,
-        _WHOLE_BAND if campaign.has_whole_numbers else np.inf,
+    most = (
+        _WHOLE_BANDS if campaign.has_whole_numbers else min(_ALL_BANDS, _MOST_TERMS / (size + 10))
     )
+    band = max(min(band, most / rows.first.size), _LEAST_BAND)
     wanted = min(band / (1 - _SET_ASIDE) / min(risk, 0.5), _MOST_NUMBERS / rows.width)
     risks = np.broadcast_to(
         risk if requirement.level is None else 1 - requirement.level, rows.random.shape
@@ -84,7 +85,7 @@ class SampledSearch:
 
     def run(self) -> Outcome:
         campaign, piles = self._campaign, self._piles
-        outcome = first_plan(campaign, self._descent, 3, offer=False)
+        outcome = first_plan(campaign, self._descent, 4, offer=False)
         count = max(pile.weights.size for pile in piles if pile.rows.scenarios is None)
         if outcome.result.status == cp.INFEASIBLE:
             return campaign.verdict(outcome)
@@ -175,7 +176,7 @@ class SampledSearch:
         aim = np.maximum(
             pile.risks - errors * error - 5 / len(worst), pile.risks / 4 ** (1 + caution)
         )
-        band = self._campaign.options.risk_tol / 2 * np.minimum(aim, 1 - aim)
+        band = np.maximum(self._campaign.options.risk_tol / 2 * np.minimum(aim, 1 - aim), error)
         middle = 1 - aim + band / 2
         moves = [
             np.quantile(own, level, method="higher")
