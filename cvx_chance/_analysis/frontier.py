@@ -42,6 +42,8 @@ class Frontier(Tabular):
 
     levels: Floats
     results: tuple[Result, ...]
+    #: Whether each is a "level" or a "risk".
+    word: str = "level"
 
     @property
     def values(self) -> Floats:
@@ -56,7 +58,7 @@ class Frontier(Tabular):
     def _table(self) -> tuple[list[str], list[tuple[Any, ...]]]:
         pairs = zip(self.levels, self.results, strict=True)
         rows = [(float(level), each.value, each.status, each.rounds) for level, each in pairs]
-        return ["level", "value", "status", "rounds"], rows
+        return [self.word, "value", "status", "rounds"], rows
 
 
 def frontier(
@@ -115,7 +117,7 @@ def frontier(
             if progress or (progress is None and time.perf_counter() - began > QUIET_SECONDS):
                 done = f"{len(results)} of {len(wanted)}"
                 print(f"frontier {done}: {word} {each:g} is {result.status}", file=sys.stderr)
-    return Frontier(np.array(wanted), tuple(results))
+    return Frontier(np.array(wanted), tuple(results), word)
 
 
 def _solve_at(job: _Job, level: float) -> Result:

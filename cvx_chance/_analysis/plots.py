@@ -53,14 +53,23 @@ def plot_frontier(frontier: Frontier, ax: "Axes | None" = None) -> "Axes":
     ax = _axes(ax)
     order = np.argsort(frontier.levels)
     levels, found = frontier.levels[order], frontier.feasible[order]
+    scale = "logit" if levels[0] > 0 and levels[-1] < 1 else "linear"
     ax.plot(levels[found], frontier.values[order][found], marker="o", label="optimum")
     infeasible = np.array(["infeasible" in frontier.results[index].status for index in order])
-    if infeasible.any():
-        top = np.full(infeasible.sum(), 0.95)
-        where = ax.get_xaxis_transform()
-        ax.plot(levels[infeasible], top, "x", color="C3", transform=where, label="infeasible")
-        ax.legend()
-    ax.set(xscale="logit", xlabel="level", ylabel="objective")
+    # A line the whole height of the plot cannot be read as a value.
+    for marked, style, name in (
+        (infeasible, "--", "infeasible"),
+        (~found & ~infeasible, ":", "no plan found"),
+    ):
+        if marked.any():
+            where = ax.get_xaxis_transform()
+            ax.vlines(
+                levels[marked], 0, 1, color="C3", linestyle=style, label=name, transform=where
+            )
+            ax.legend()
+    ax.set(xscale=scale, xlabel=f"{frontier.word} (a probability)", ylabel="best objective")
+    ax.update_datalim(np.c_[levels, 0 * levels], updatey=False)
+    ax.autoscale_view()
     ticks = levels[:: -(-levels.size // 8)]
     ax.set_xticks(ticks, [f"{level:.10g}" if level > 0.999 else f"{level:.3g}" for level in ticks])
     ax.minorticks_off()

@@ -18,6 +18,7 @@ from .._solving.run import Outcome, run
 from .campaign import Campaign
 from .normal.search import NormalSearch
 from .scenarios.confident import ConfidentSearch
+from .scenarios.cvar import solve_by_cvar
 from .scenarios.exact import ExactSearch
 from .scenarios.pile import Pile
 from .scenarios.sampled import SampledSearch, drawn_pile
@@ -64,7 +65,7 @@ def _route(
     campaign = Campaign(task, hard, options)
     if isinstance(hard[0].rows, NormalRows):
         return NormalSearch(campaign).run()
-    piles, is_drawn = {}, False
+    piles, is_drawn, by_cvar = {}, False, any(own.by_cvar for own in hard)
     for own in hard:
         assert isinstance(own.rows, AnyRows)
         if own.rows.confidence and campaign.has_goal:
@@ -72,11 +73,13 @@ def _route(
                 "confidence= is for a fixed level, and cannot stand beside an objective that is a "
                 "probability. Leave it out, and check the plan on held-out data with validate."
             )
-        if own.by_cvar or not own.rows.confidence:
+        if by_cvar or not own.rows.confidence:
             scenarios, is_drawn = own.rows.scenarios, is_drawn or own.rows.scenarios is None
             piles[own] = (
                 Pile(own, scenarios, 1.0 - own.by_cvar) if scenarios else drawn_pile(own, campaign)
             )
+    if by_cvar:
+        return solve_by_cvar(campaign, [*piles.values()])
     if len(piles) < len(hard):
         return ConfidentSearch(campaign, piles).run()
     return (SampledSearch if is_drawn else ExactSearch)(campaign, [*piles.values()]).run()

@@ -16,7 +16,9 @@ def test_plot_bounds(ax):
 def test_plot_frontier(ax):
     case = refinery(capacity=60)
     assert cc.plot_frontier(cc.frontier(case.problem, case.service, [0.999, 0.9]), ax) is ax
-    assert [line.get_xdata().tolist() for line in ax.lines] == [[0.9], [0.999]]
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[0.9]]
+    assert ax.collections[0].get_segments()[0].tolist() == [[0.999, 0], [0.999, 1]]
+    assert ax.get_xlim()[1] > 0.999
 
 
 def test_plot_risks(solved, ax):

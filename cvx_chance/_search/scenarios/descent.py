@@ -61,6 +61,8 @@ class Descent:
         self.fell_short = False
         #: Whether the start took in every scenario.
         self.was_whole = False
+        #: Whether the last stage ended because no row that was left out matters.
+        self.has_settled = False
         self._is_starting = True
         self._cleared: Outcome | None = None
 
@@ -145,7 +147,9 @@ class Descent:
         scaled = np.where(stage.aside[:, place], -np.inf, excess / pile.scale)
         worst = np.where(stage.aside, -np.inf, pile.worst(excess))
         near = pile.heaviest(worst, 1.5 * stage.left, 2 * self._size // pile.risks.size + 5)
-        stage.active |= scaled >= np.where(near, worst, np.inf).min(axis=0)[place]
+        stage.active |= near[:, place] & (
+            scaled >= np.where(near, worst, np.inf).min(axis=0)[place]
+        )
         each = min(max(min(self._size, _OWN_PAIRS // place.size), 1) * grow, len(scaled))
         np.put_along_axis(stage.active, np.argpartition(-scaled, each - 1, axis=0)[:each], True, 0)
         # A mean of a few of a row's scenarios would let it be given up for the others' sake.
@@ -154,7 +158,8 @@ class Descent:
             reach = _REACH[self._campaign.has_whole_numbers] * spreads(excess) / pile.scale
             stage.guards = (
                 top,
-                scaled[top, np.arange(top.size)] + np.where(reach > 0, reach, np.inf),
+                scaled[top, np.arange(top.size)]
+                + np.where(reach > _BROKEN * reach.mean(), reach, np.inf),
             )
 
     def _finish(
@@ -183,7 +188,8 @@ class Descent:
                 break
             is_far = campaign.cost(outcome.point) < (far + cost) / 2
             added, lost = np.any([self._check(stage, outcome) for stage in stages], axis=0)
-            if not (added or is_far or (lost and margin)) or not campaign.goes_on():
+            self.has_settled = not (added or is_far or (lost and margin))
+            if self.has_settled or not campaign.goes_on():
                 break
             if not added and is_far:
                 far = -np.inf
@@ -256,7 +262,10 @@ class Descent:
             objective = cp.Minimize(over) if elastic else campaign.task.objective
             rough: Any = (
                 {}
-                if all(s.is_last or s.pile.requirement.by_cvar for s in stages)
+                if all(
+                    s.is_last or (s.pile.requirement.by_cvar and s.pile.rows.scenarios)
+                    for s in stages
+                )
                 else {"gap": max(_FIRST_GAP if self._is_starting else _ROUGH_GAP, campaign.gap)}
             )
             if rough and self._is_dense(stages):
@@ -266,13 +275,17 @@ class Descent:
             )
             if outcome.result.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                 break
+            if any(stage.guards for stage in stages):  # they may be all that stands in the way
+                for stage in stages:
+                    stage.guards = None
+                return self._solve(stages, margin, fixed)
             self.fell_short = True
         return outcome
 
 
 def meets(pile: Pile, estimate: Estimate) -> bool:
     level = pile.requirement.level
-    return level is None or pile.requirement.by_cvar or estimate.meets(level)
+    return level is None or estimate.meets(level)
 
 
 def _thinned(pile: Pile, grow: float, rng: np.random.Generator) -> Pile:

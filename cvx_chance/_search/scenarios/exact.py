@@ -48,8 +48,7 @@ class ExactSearch:
         )
         if self._last.result.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return campaign.verdict(self._last)
-        if not self._last.point or any(pile.requirement.by_cvar for pile in piles):
-            campaign.raise_lower(campaign.upper if self._last.point else -np.inf)
+        if not self._last.point:
             return campaign.finish("", "")
         now = time.perf_counter()
         self._deadline = campaign.deadline if campaign.deadline < np.inf else now + DEFAULT_SECONDS

@@ -41,14 +41,10 @@ def _descend(
     piles = descent.piles
     count = min(stages, max(pile.may_fail for pile in piles) + 1)
     # The last scenarios to be set aside matter most, so the stages shrink.
-    shares = (
-        1 - np.linspace(1, 0, count + 1) ** 1.5
-        if any(np.any(pile.last) for pile in piles)
-        else np.zeros(1)
-    )
-    if offer and not any(pile.requirement.by_cvar for pile in piles):
+    shares = 1 - np.linspace(1, 0, count + 1) ** 1.5
+    if offer:
         descent.offer(outcome)
-    if (descent.was_whole or not offer) and any(np.any(pile.last) for pile in piles):
+    if descent.was_whole or not offer:
         shares = shares[1:]
     if not offer:  # the stages need only agree on which scenarios to set aside
         shares = np.ones(shares.size)
@@ -60,7 +56,7 @@ def _descend(
         if not (new := descent.stage(outcome, share)).point:
             return new if new.result.status == cp.UNBOUNDED else outcome
         outcome = new
-        if offer and not (descent.fell_short and any(pile.requirement.by_cvar for pile in piles)):
+        if offer:
             descent.offer(outcome)
         campaign.record("plan" if offer else "local")
     return outcome

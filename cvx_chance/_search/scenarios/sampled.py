@@ -26,7 +26,7 @@ _SET_ASIDE = 0.75
 _BAND_EACH, _BAND_ENDS = 25, (100, 600)
 _ALL_BANDS, _WHOLE_BANDS, _LEAST_BAND = 2000, 30, 5
 _MOST_TERMS, _MOST_NUMBERS = 300_000, 12_000_000  # in the model, and in the scenarios
-_MOST_TAIL = 800  # scenarios
+_MOST_TAIL = 400  # scenarios
 _FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
 _MOST_TRIALS, _MOST_CHECKS = 12, 4
 _CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
@@ -75,11 +75,7 @@ class SampledSearch:
     def __init__(self, campaign: Campaign, piles: list[Pile]):
         self._campaign, self._piles, self._descent = campaign, piles, Descent(campaign, piles)
         self._drawn = [
-            p
-            for p in piles
-            if p.rows.scenarios is None
-            and p.requirement.level is not None
-            and not p.requirement.by_cvar
+            p for p in piles if p.rows.scenarios is None and p.requirement.level is not None
         ]
         self._seed = campaign.rng.integers(2**63)
 
@@ -91,18 +87,11 @@ class SampledSearch:
             return campaign.verdict(outcome)
         if outcome.result.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
             return campaign.verdict(outcome, sure=False)
-        if outcome.point and any(pile.requirement.by_cvar for pile in piles):
-            outcome = self._descent.stage(outcome, 1.0)
-            if self._descent.fell_short:
-                campaign.raise_lower(np.inf)
-                return campaign.finish(SAMPLED, "", count)
         for attempt in range(_MOST_CHECKS):
             found = self._calibrated(outcome, attempt) if outcome.point else None
             if found is None or self._check(outcome := found):
                 break
-        if any(pile.requirement.by_cvar for pile in piles):
-            campaign.raise_lower(campaign.upper if campaign.best else -np.inf)
-        elif not campaign.has_goal:
+        if not campaign.has_goal:
             bound_by_replicates(
                 campaign,
                 piles,
