@@ -27,7 +27,7 @@ from .first import first_plan
 from .pile import Pile
 from .sampled import WIDE, bound_by_replicates
 
-_SET_ASIDE = 0.5
+_SET_ASIDE = 0.5, 0.75  # of the risk: what the test would let fail, kept within these
 _FEWEST_SHAPING = 10
 #: The path's corners: margins beyond the worst scenario, in its distance from the quantile; and
 #: then those at which these shares of the risk fail.
@@ -167,8 +167,10 @@ class ConfidentSearch:
                 ScenarioSet(every.take(at), np.full(at.size, 1 / at.size))
                 for at in np.split(np.arange(count), [tested])
             ]
-            self._piles.append(own := Pile(requirement, parts[1], _SET_ASIDE))
-            self._tests.append((own, parts[0], most_failures(tested, own.levels, rows.confidence)))
+            self._piles.append(own := Pile(requirement, parts[1]))
+            most = most_failures(tested, own.levels, rows.confidence)
+            own.last = np.clip(most / (tested * own.risks), *_SET_ASIDE)
+            self._tests.append((own, parts[0], most))
 
     def _passes(self, outcome: Outcome) -> bool:
         tested = [pile for pile, _, _ in self._tests]

@@ -5,6 +5,7 @@ that one other scenario holds, is bounded by a quantile of such bounds (Song, Lu
 Kucukyavuz).
 """
 
+import time
 from dataclasses import dataclass
 from itertools import product
 
@@ -55,8 +56,11 @@ def is_affine(pile: Pile) -> bool:
     return fits and all(row.expr.is_affine() for row in pile.rows.inequalities)
 
 
-def affine_constants(pile: Pile, region: Region, worst: Floats) -> Floats:
-    """``worst`` is each row's scaled excess at a good point, which shows what is likely to bind."""
+def affine_constants(pile: Pile, region: Region, worst: Floats, deadline: float) -> Floats:
+    """``worst`` is each row's scaled excess at a good point, which shows what is likely to bind.
+
+    Those that the deadline leaves no time for are bounded by the region alone.
+    """
     slopes, constants = _coefficients(pile, region)
     found = _given(region, slopes, 0 * slopes, 0 * constants, search=False) + constants
     count, place = pile.weights.size, pile.rows.place
@@ -72,6 +76,8 @@ def affine_constants(pile: Pile, region: Region, worst: Floats) -> Floats:
             continue
         others = order[: int(max(needed, min(room / 2, 2 * needed)))]
         for some in np.array_split(own, -(-own.size * others.size * slopes.shape[-1] // _CHUNK)):
+            if time.perf_counter() > deadline:
+                break
             bounds = np.min(
                 [
                     _given(

@@ -15,7 +15,7 @@ from ..campaign import Campaign
 from . import groups
 from .constants import Region, affine_constants, convex_constants, is_affine
 from .descent import Descent
-from .first import first_plan
+from .first import first_plan, second_plan
 from .pile import Pile
 
 #: Without a time limit, the seconds that are spent on improving the first plan and on proving it.
@@ -57,6 +57,8 @@ class ExactSearch:
             for pile in piles
         )
         if not is_small and not campaign.has_goal:
+            if not campaign.has_whole_numbers:
+                second_plan(campaign, self._descent, self._last)
             self._bound_by_groups(
                 now + (self._deadline - now) * (0.15 if size <= _MOST_ENTRIES else 0.6)
             )
@@ -148,8 +150,9 @@ class ExactSearch:
         vector = stacked([flat(variable) for variable in variables])
         within = Ranges(vector, constraints, task.parameters)
         ends, simplices, found = within.quick(), within.simplices(), np.array(np.inf)
+        scaled, halfway = excess / pile.scale, (time.perf_counter() + self._deadline) / 2
         if affine := is_affine(pile):
-            found = affine_constants(pile, _region(ends, simplices), excess / pile.scale)
+            found = affine_constants(pile, _region(ends, simplices), scaled, halfway)
         if np.isinf(found[..., ~pile.certain] if affine else found).any():
             wanted = np.isinf(ends) | (not affine)
             for place, worst in enumerate(pile.worst(excess).T):
@@ -171,7 +174,7 @@ class ExactSearch:
                     break
             region = _region(ends, simplices)
             found = (
-                affine_constants(pile, region, excess / pile.scale)
+                affine_constants(pile, region, scaled, self._deadline)
                 if affine
                 else convex_constants(pile, region)
             )

@@ -1,5 +1,7 @@
 """The first descent, for the least cost or for the greatest probability."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -8,6 +10,7 @@ from ..campaign import Campaign
 from .descent import Descent
 
 _MOST_CLIMBS = 8
+_SECOND_SHARES = 0.75, 0.75, 0.9, 1.0  # of the risk, set aside at each stage
 
 
 def first_plan(campaign: Campaign, descent: Descent, stages: int, offer: bool = True) -> Outcome:
@@ -17,6 +20,8 @@ def first_plan(campaign: Campaign, descent: Descent, stages: int, offer: bool = 
     if outcome.result.status == cp.INFEASIBLE or not outcome.point:
         return outcome
     if not campaign.has_goal:
+        if not offer:
+            outcome, stages = _better_first_stage(campaign, descent, outcome), stages - 1
         return _descend(campaign, descent, outcome, stages, offer)
     goal, best, least = descent.piles[-1], outcome, np.inf
     for _ in range(_MOST_CLIMBS):
@@ -33,6 +38,35 @@ def first_plan(campaign: Campaign, descent: Descent, stages: int, offer: bool = 
         if not (risk and outcome.point):
             return outcome if outcome.point else best
     return best
+
+
+def second_plan(campaign: Campaign, descent: Descent, first: Outcome) -> None:
+    """Offer the end of a descent from another start."""
+    outcome = _evened(campaign, first)
+    for share in _SECOND_SHARES:
+        if not (campaign.goes_on() and (outcome := descent.stage(outcome, share)).point):
+            return
+    descent.offer(outcome)
+
+
+def _evened(campaign: Campaign, outcome: Outcome) -> Outcome:
+    """With each variable's entries at their mean, where a rare and large loss stands out.
+
+    CVaR avoids such a loss, so a descent from there never finds that it could be set aside.
+    """
+    even = {v.id: np.full(v.shape, outcome.point[v.id].mean()) for v in campaign.task.variables}
+    return replace(outcome, point=even)
+
+
+def _better_first_stage(campaign: Campaign, descent: Descent, start: Outcome) -> Outcome:
+    if not (campaign.goes_on() and (own := descent.stage(start, 1.0)).point):
+        return start
+    if campaign.has_whole_numbers or any(pile.requirement.by_cvar for pile in descent.piles):
+        return own
+    cost = np.inf if descent.fell_short else campaign.cost(own.point)
+    if campaign.goes_on() and (other := descent.stage(_evened(campaign, start), 1.0)).point:
+        return other if not descent.fell_short and campaign.cost(other.point) < cost else own
+    return own
 
 
 def _descend(
