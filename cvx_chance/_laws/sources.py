@@ -16,9 +16,11 @@ from .._data.labels import Labels
 from .._types import Floats
 from .families import Family, Opaque, Parametric, Table, built_in_name
 from .samples import Samples
+from .simulated import Simulated, read_simulated
 from .tails import Tails
 
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal([0.0]))
+_MATRIX_NORMAL = type(stats.matrix_normal([[0.0]]))
 _CORRELATION_ROUNDING = 1e-8  # how far an estimate may be from symmetric, or from semidefinite
 
 
@@ -53,7 +55,7 @@ class Gaussian:
     mean: Floats
     covariance: Floats
     #: SciPy keeps no labels of a mean or a covariance.
-    axes: tuple[Labels, ...] = (None,)
+    axes: tuple[Labels, ...]
     shape_cure = Independent.shape_cure
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
@@ -68,13 +70,17 @@ def root(covariance: Floats) -> Floats:
     return (axes * np.sqrt(np.maximum(variances, 0.0))).T * deviation
 
 
-Source = Independent | Gaussian | Samples
+Source = Independent | Gaussian | Samples | Simulated
 
 
-def read_distribution(distribution: Any) -> Independent | Gaussian:
+def read_distribution(distribution: Any) -> Source:
     """Read one SciPy distribution, or a nested list of univariate ones."""
     if isinstance(distribution, _MULTIVARIATE_NORMAL):
-        return _read_gaussian(distribution)
+        return _read_gaussian(distribution.mean, distribution.cov)
+    if isinstance(distribution, _MATRIX_NORMAL):
+        return _read_gaussian(distribution.mean, np.kron(distribution.colcov, distribution.rowcov))
+    if simulated := read_simulated(distribution):
+        return simulated
     source = _read_independent(distribution)
     if not len(source.tails):
         raise ValueError("The distribution has no entries; give it at least one.")
@@ -142,8 +148,8 @@ def _read_family(distribution: Any) -> Independent:
         return _read_newer(distribution)
     raise TypeError(
         f"Random takes a univariate SciPy distribution, a list of them, or one frozen "
-        f"multivariate_normal, not {type(distribution).__name__}. For data or any other joint "
-        "distribution use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
+        f"multivariate distribution, not {type(distribution).__name__}. For data or simulations "
+        "use Random.from_samples; for a constant in a list use stats.norm(value, 0)."
     )
 
 
@@ -243,8 +249,8 @@ def _check_parameters(source: Independent) -> None:
         )
 
 
-def _read_gaussian(frozen: Any) -> Gaussian:
-    mean, covariance = np.array(frozen.mean, float), np.array(frozen.cov, float)
+def _read_gaussian(mean: Floats, covariance: Floats) -> Gaussian:
+    mean, covariance = np.array(mean, float), np.array(covariance, float)
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
         raise ValueError("The mean and covariance must be finite; they hold NaN or infinity.")
     deviation = np.sqrt(abs(np.diag(covariance)))
@@ -262,4 +268,6 @@ def _read_gaussian(frozen: Any) -> Gaussian:
             f"The covariance is not positive semidefinite: as a correlation matrix its least "
             f"eigenvalue is {least:.3g}. Correct it, for instance by clipping its eigenvalues at 0."
         )
-    return Gaussian(mean.shape, mean, (covariance + covariance.T) / 2)
+    return Gaussian(
+        mean.shape, mean.ravel("F"), (covariance + covariance.T) / 2, (None,) * mean.ndim
+    )

@@ -18,6 +18,7 @@ from .joint import Block, Joint
 from .normal import MOST_SIDES, Correlated
 from .samples import Samples
 from .scenarios import Scenarios
+from .simulated import Simulated
 from .sources import Gaussian, Independent, Source
 from .tails import Tails
 
@@ -32,6 +33,11 @@ class Draws:
     """The entries of several sources, end to end."""
 
     def __init__(self, sources: Sequence[Source]):
+        if any(isinstance(source, Simulated) for source in sources):
+            raise UnsupportedEventError(
+                "Of the multivariate distributions, only the normal has an exact method. Write "
+                "prob(...) >= level, with a fixed level under 1, and the event is sampled."
+            )
         self.sources = sources
         self.starts = np.cumsum([0] + [int(np.prod(source.shape)) for source in sources])
         size = int(self.starts[-1])

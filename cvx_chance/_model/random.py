@@ -22,7 +22,8 @@ class Random(cp.Parameter):
     ----------
     distribution
         A univariate SciPy distribution of either API, with scalar or array parameters; a list of
-        them; or a frozen ``multivariate_normal``. An entry with zero scale is a constant.
+        them; or a frozen multivariate one, which is sampled unless it is normal. An entry with zero
+        scale is a constant.
     name : str, optional
         The name shown in expressions and errors.
     """

@@ -20,8 +20,8 @@ def at_means(expressions: list[cp.Expression]) -> list[cp.Expression]:
     for random, mean in means:
         if not np.isfinite(mean).all():
             raise UnsupportedEventError(
-                f"The distribution of {random.name()} has no mean. Use its median instead, with "
-                "quantile or each_row."
+                f"The distribution of {random.name()} has no mean that SciPy knows. Use its "
+                "median instead, with quantile or each_row."
             )
     return substitute(expressions, means)
 

@@ -14,6 +14,7 @@ from .._laws.independent import Certain, Sides
 from .._laws.joint import Joint
 from .._laws.marginals import marginal_laws
 from .._laws.samples import Samples
+from .._laws.simulated import Simulated
 from .._laws.sources import Independent
 from .._laws.structure import Draws
 from .._laws.tails import Tails
@@ -40,6 +41,8 @@ def transformed(rows: Sequence[cp.Constraint], places: Ints) -> list[cp.Constrai
     sides = [side for row in rows for side in row.args]
     if not any(splitter.dependence(side).bent for side in sides):
         return list(rows)
+    if any(isinstance(source_of(random), Simulated) for random in of_kind(Random, leaves(sides))):
+        return None
     sides = _with_sampled_functions([*map(_Reciprocals(splitter), sides)], splitter)
     monotone = _Monotone(of_kind(Random, leaves(sides)), splitter)
     sides = [*map(monotone, sides)]

@@ -228,3 +228,15 @@ def test_a_row_that_is_not_convex_for_each_draw():
             )
         )
     assert x.value.tolist() == [1, 1]
+
+
+def test_a_solver_without_integers_still_gives_a_plan():
+    """The bound must cover the best plan that uses one variable alone."""
+    data, x = np.random.default_rng(0).uniform(1, 2, (60, 2)), cp.Variable(2, nonneg=True)
+    fits = cc.prob(cc.Random.from_samples(data) @ x <= 1) >= 0.9
+    result = quietly(cp.Problem(cp.Maximize(cp.sum(x)), [fits]), solver=cp.CLARABEL)
+    assert result.status == cp.OPTIMAL_INACCURATE
+    assert "Leave out solver=" in result.message
+    assert (data @ x.value <= 1).sum() >= 54
+    assert result.value <= quietly(cp.Problem(cp.Maximize(cp.sum(x)), [fits])).value + 1e-6
+    assert result.upper_bound >= 1 / np.sort(data, axis=0)[-7].min()

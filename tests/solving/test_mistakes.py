@@ -97,7 +97,7 @@ def test_misplaced_randoms_and_probabilities(make, words):
         (np.zeros(3), TypeError, "from_samples"),
         ([], ValueError, "empty"),
         ([stats.norm(), stats.norm([0, 0])], ValueError, "Distribution 1"),
-        (stats.multivariate_t([0, 0]), TypeError, "from_samples"),
+        (stats.unitary_group(2), TypeError, "from_samples"),
         (stats.multivariate_normal([0, 0], [[1, 0.5], [0.1, 1]]), ValueError, "not symmetric"),
         (
             stats.multivariate_normal([0, 0], [[1e12, 2], [2, 1e-12]], allow_singular=True),

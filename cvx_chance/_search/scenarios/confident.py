@@ -25,7 +25,7 @@ from ..campaign import Campaign, Plan
 from .descent import Descent, meets
 from .first import first_plan
 from .pile import Pile
-from .sampled import WIDE, bound_by_replicates
+from .sampled import CLEAR, WIDE, bound_by_replicates
 
 _SET_ASIDE = 0.5, 0.75  # of the risk: what the test would let fail, kept within these
 _FEWEST_SHAPING = 10
@@ -214,7 +214,7 @@ class ConfidentSearch:
         before = None
         for margins in zip(*corners, strict=True):
             for (pile, _, _), own in zip(self._tests, margins, strict=True):
-                pile.margins = own
+                pile.margins = own + CLEAR * (not campaign.has_whole_numbers)
             if not (new := self._descent.stage(centre, 1.0, rescale=False)).point:
                 return
             if before is not None and is_convex:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ... import _cvxpy
 from ..._master.ranges import Ranges, Simplex
+from ..._master.solvers.choice import NoSolverError
 from ..._model.graph import flat, is_whole, stacked
 from ..._solving.run import Outcome
 from ..._types import Floats, Mask
@@ -65,7 +66,13 @@ class ExactSearch:
             self._shake(now + (self._deadline - now) * (0.6 if size <= _MOST_ENTRIES else 1.0))
         why = _TOO_MANY
         if campaign.goes_on() and (size <= _MOST_ENTRIES or campaign.deadline < np.inf):
-            why = self._prove() or why
+            try:
+                why = self._prove() or why
+            except NoSolverError:
+                if not (campaign.options.solver and campaign.best):
+                    raise
+                why = f"The proof needs integer variables, which {campaign.options.solver} lacks."
+                self._cure = "Leave out solver= to have the optimum proved."
         if is_small and not campaign.has_goal and not campaign.closed:
             if campaign.lower == -np.inf:
                 self._bound_by_groups(max(self._deadline, time.perf_counter() + _LATE_BOUND))

@@ -29,7 +29,7 @@ _MOST_TERMS, _MOST_NUMBERS = 300_000, 12_000_000  # in the model, and in the sce
 _MOST_TAIL = 400  # scenarios
 _FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
 _MOST_TRIALS, _MOST_CHECKS = 12, 4
-_CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
+CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
 _LONGEST_PASS = 60.0  # seconds, since some of SciPy's samplers are very slow
 _REPLICATES = 10
 SAMPLED = "The event was sampled, and the level checked on fresh draws."
@@ -77,6 +77,8 @@ class SampledSearch:
         self._drawn = [
             p for p in piles if p.rows.scenarios is None and p.requirement.level is not None
         ]
+        for pile in self._drawn:
+            pile.margins = pile.margins + CLEAR * (not campaign.has_whole_numbers)
         self._seed = campaign.rng.integers(2**63)
 
     def run(self) -> Outcome:
@@ -148,7 +150,7 @@ class SampledSearch:
             # Whole numbers, or scenarios that are too few, may not answer a small move.
             boldness = 1.0 if passes else 0.7 if best else boldness * 1.3 if _ else 1.0
             for pile, move in zip(self._drawn, moves, strict=True):
-                pile.margins = pile.margins + boldness * move + _CLEAR
+                pile.margins = pile.margins + boldness * move + CLEAR
             if not (outcome := self._descent.stage(outcome, 1.0, rescale=False)).point:
                 break
             campaign.record("local")
