@@ -31,7 +31,9 @@ def check(law, sign, level=0.9):
     quantile = law.isf if sign > 0 else lambda r: -law.ppf(r)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cc.ChanceWarning)
-        result = cc.solve(cp.Problem(cp.Minimize([1, 2] @ y), [holds]), risk_tol=0.05)
+        result = cc.solve(
+            cp.Problem(cp.Minimize([1, 2] @ y), [holds]), risk_tol=0.05, time_limit=30
+        )
     if result.status != cp.OPTIMAL and not (result.scenarios and result.value is not None):
         return result.status
     if 1 - np.prod(1 - risk(y.value)) > (1 - level) * (1 + 1e-6):

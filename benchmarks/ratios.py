@@ -42,6 +42,24 @@ def separate(model, by_hand):
     return solved(cp.Problem(objective, constraints + rows)).value
 
 
+def entry_by_entry(draw_is, by_hand, count=2000, level=0.95):
+    """One vector of constraints, each with a right side, a factor or five normal coefficients."""
+    rng, x = np.random.default_rng(0), cp.Variable(count, nonneg=True)
+    mean, z = rng.uniform(1, 2, count), stats.norm.ppf(level)
+    if draw_is == "right side":
+        hand, row = x <= mean * (1 - 0.1 * z), x <= cc.Random(stats.norm(mean, 0.1 * mean))
+    elif draw_is == "factor":
+        law = stats.lognorm(0.2, scale=mean)
+        hand, row = cp.multiply(law.ppf(level), x) <= 1, cp.multiply(cc.Random(law), x) <= 1
+    else:
+        x, mean = cp.Variable(5, nonneg=True), rng.uniform(1, 2, (count, 5))
+        hand = mean @ x + z * cp.norm(cp.multiply(0.1 * mean, x[None, :]), axis=1) <= 1
+        row = cc.Random(stats.norm(mean, 0.1 * mean)) @ x <= 1
+    if by_hand:
+        return cp.Problem(cp.Maximize(cp.sum(x)), [hand]).solve()
+    return solved(cp.Problem(cp.Maximize(cp.sum(x)), [cc.prob(row, joint=False) >= level])).value
+
+
 def given_as(model, distribution):
     return solved(methods.chance_problem(model, cc.Random(distribution))[1]).value
 
@@ -75,6 +93,11 @@ def main():
     model = models.transport(1000, suppliers=4)
     pair = (partial(separate, model, by_hand) for by_hand in (False, True))
     row("1,000 chance constraints over their quantiles by hand", *pair)
+    for draw_is in ("right side", "factor", "matrix"):
+        pair = (partial(entry_by_entry, draw_is, by_hand) for by_hand in (False, True))
+        row(
+            f"`joint=False` on 2,000 entries with a random {draw_is}, over quantiles by hand", *pair
+        )
     model = models.transport(1000)
     listed = [stats.norm(*pair) for pair in zip(model.mean, model.deviation, strict=True)]
     pair = (

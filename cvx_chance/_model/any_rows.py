@@ -24,6 +24,7 @@ from .rows import Rows
 RARELY = float(special.ndtr(-3))
 #: No more numbers than these are drawn for one estimate, or kept for all scenarios and rows.
 MOST_DRAWN, MOST_KEPT = 60_000_000, 50_000_000
+_FIRST_BATCH = 4000  # draws: batches double from this, so a slow sampler soon meets the deadline
 _FIRST_DRAWS = 20_000
 
 
@@ -83,9 +84,10 @@ class AnyRows(Rows):
         self, count: int, rng: np.random.Generator, deadline: float = np.inf
     ) -> Iterator[Floats]:
         """The same under fresh draws, in batches; after the deadline, no further ones."""
-        outcomes = Outcomes(self.inequalities, self.randoms)
-        for size in np.diff(np.linspace(0, count, 1 - (-count // outcomes.batch)).astype(int)):
+        outcomes, size = Outcomes(self.inequalities, self.randoms), _FIRST_BATCH
+        while size := min(size, outcomes.batch, count):
             yield outcomes.excess({random: random.sample(size, rng) for random in self.randoms})
+            count, size = count - size, 2 * size
             if time.perf_counter() > deadline:
                 return
 
