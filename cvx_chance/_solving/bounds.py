@@ -1,5 +1,7 @@
 """The bounds on the optimum, and the point that gives the upper one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._master.program import Solution
@@ -7,6 +9,7 @@ from .instance import Iterate
 from .options import DEFAULT_GAP
 
 _NOISE = 1e-9  # of the objective's terms: what solvers cannot resolve, and so the gap's floor
+_AIM = 0.01  # of that floor: what solvers usually do resolve, and so is tried for
 
 
 class Bounds:
@@ -45,6 +48,11 @@ class Bounds:
         return self.gap <= self.target
 
     @property
+    def on_aim(self) -> bool:
+        best = self.incumbent
+        return best is not None and best.value - self.lower <= self.aim(best.solution, best.value)
+
+    @property
     def crossed(self) -> bool:
         """Whether a feasible point undercuts the lower bound, which shows a solver to be wrong."""
         best = self.incumbent
@@ -64,6 +72,10 @@ class Bounds:
         """The gap in the objective's units."""
         relative = self.target * abs(at.value if value is None else value)
         return max(relative, self._noise * at.magnitude, self.least_tolerance)
+
+    def aim(self, at: Solution, value: float | None = None) -> float:
+        """The same, with less allowed for terms that cancel."""
+        return self.tolerance(replace(at, magnitude=_AIM * at.magnitude), value)
 
     def raise_lower(self, solution: Solution) -> None:
         self.lower = max(self.lower, solution.bound)

@@ -73,7 +73,7 @@ class _Steps(Subproblem):
             bounds.forget_points()
             return stops.MOVE_ON
         self._steps += 1
-        return self.search.finished() or (None if self._gains(iterate) else stops.MOVE_ON)
+        return self.search.finished_well() or (None if self._gains(iterate) else stops.MOVE_ON)
 
     def _gains(self, iterate: Iterate) -> bool:
         """Whether the point is nearing both the bound and the level, by a half a step."""
@@ -93,7 +93,7 @@ class _Cones(_Steps):
             return True
         if (rough := self._followed(self.step(search.margins.none, _ROUGH))).x is None:
             return False
-        search.margins.tune(rough.link_multipliers, search.bounds.tolerance(rough))
+        search.margins.tune(rough.link_multipliers, search.bounds.aim(rough))
         return True
 
     def relax(self) -> Solution:

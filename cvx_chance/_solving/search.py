@@ -16,6 +16,8 @@ from .options import Options
 from .progress import Progress
 from .stops import Stop
 
+_MOST_FURTHER = 3  # rounds
+
 
 class Search:
     def __init__(self, instance: Instance, options: Options, began: float):
@@ -32,7 +34,7 @@ class Search:
         self.unbounded: str | None = None
         #: The probabilities from the last final check, and how often such a check has failed.
         self.estimates: list[Estimate] = []
-        self.restarts = 0
+        self.restarts = self._further = 0
 
     def limit(self) -> Stop | None:
         return self.options.limit(len(self.history), self.deadline)
@@ -53,6 +55,13 @@ class Search:
             self.bounds.reopen()
             return Stop(self.unbounded, "The objective improves without limit at feasible points.")
         return stops.CLOSED if self.bounds.closed else None
+
+    def finished_well(self) -> Stop | None:
+        """The same, but a gap that only round-off's allowance closes gets a few more rounds."""
+        if (stop := self.finished()) is stops.CLOSED and not self.bounds.on_aim:
+            self._further += 1
+            return stop if self._further > _MOST_FURTHER else None
+        return stop
 
     def interval(self) -> tuple[float, float]:
         """The bounds on the user's objective, whichever way it points."""

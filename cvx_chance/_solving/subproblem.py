@@ -47,7 +47,7 @@ class Subproblem:
     def improve(self, solution: Solution, iterate: Iterate) -> None:
         """Set the next master's margins, or if it takes none, solve for a feasible point now."""
         search, self._depth = self.search, self.search.margins.depth
-        search.margins.tune(iterate.solution.link_multipliers, search.bounds.tolerance(solution))
+        search.margins.tune(iterate.solution.link_multipliers, search.bounds.aim(solution))
         if self.takes_helpers and not (self.placement.takes_margins or search.bounds.closed):
             self.seek(iterate, tries=1)
 
@@ -60,7 +60,7 @@ class Subproblem:
 
     def reason_to_stop(self, solution: Solution, iterate: Iterate) -> Stop | None:
         search = self.search
-        if (stop := search.finished()) or self.is_moving(iterate):
+        if (stop := search.finished_well()) or self.is_moving(iterate):
             return stop
         search.bounds.settle()
         if search.bounds.closed:

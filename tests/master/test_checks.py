@@ -312,6 +312,12 @@ def test_a_generated_model_in_disguise(seed):
     assert judged.outcome == verdicts.RIGHT, judged
 
 
+@pytest.mark.parametrize("form", ["logarithm", "logarithms"])
+def test_terms_that_cancel_do_not_loosen_a_gap_that_can_be_closed(form):
+    judged = verdicts.judge(50653, form)
+    assert judged.outcome == verdicts.RIGHT, judged
+
+
 @pytest.mark.parametrize("seed", [1783, 4009])
 def test_round_off_that_reads_as_a_big_m_does_not_cut_off_the_optimum(seed):
     judged = verdicts.judge(seed, "plain")
