@@ -211,7 +211,8 @@ class Curves:
     ) -> tuple[Floats, bool]:
         """One step of Newton's method on the logarithm of the fall, and whether it was the last."""
         ratio = np.log(np.maximum(fall, TINY)) - np.log(np.maximum(wanted, TINY))
-        moved = self._within(y + ratio / np.maximum(rate, _PROBE / length))
+        with np.errstate(divide="ignore"):
+            moved = self._within(y + ratio / np.maximum(rate, _PROBE / length))
         return moved, bool((abs(moved - y) <= _ARRIVED * length).all())
 
     def _within(self, y: Floats) -> Floats:

@@ -141,7 +141,8 @@ class Tails:
         """
         y = self.guess(risk)
         near = np.minimum(risk, 1 - risk)
-        step = _FLAT_PROBE * abs(y - self.guess(risk + near / 2))
+        with np.errstate(invalid="ignore"):  # an infinite guess is searched for below
+            step = _FLAT_PROBE * abs(y - self.guess(risk + near / 2))
         exact = abs(self.risk(y) - risk) <= _QUANTILE_ACCURACY * near
         redo = np.flatnonzero(~(exact & (self.risk(y - step) > risk + _QUANTILE_ACCURACY * near)))
         if redo.size:

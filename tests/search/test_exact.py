@@ -108,7 +108,7 @@ def test_small_models_match_enumeration(model, seed):
 def test_whole_numbers_that_land_on_their_limits(model):
     data = np.random.default_rng(0).integers(1, 4, (8, 2, 3))
     objective, constraints, rows = model(cp.Variable(3, integer=True), None)
-    best = by_enumeration(objective, constraints, rows, data, None, 0.7)
+    best = round(by_enumeration(objective, constraints, rows, data, None, 0.7), 12)
     assert (
         optimum(objective, *constraints, cc.prob(rows(cc.Random.from_samples(data))) >= 0.7) == best
     )

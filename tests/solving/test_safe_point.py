@@ -41,6 +41,7 @@ def test_no_time_at_all_still_gives_bonferronis_plan(kind, whole):
 def test_lot_sizing_has_a_plan_and_an_integer_bound_after_one_integer_master():
     objective, constraints, event = integers.lot_sizing()
     floors = cp.Problem(objective, constraints + event.each_row(0.95)).solve(cp.HIGHS)
-    result = quietly(cp.Problem(objective, [*constraints, event >= 0.95]), max_rounds=14)
-    last = result.history[-1]
+    result = quietly(cp.Problem(objective, [*constraints, event >= 0.95]), max_rounds=20)
+    last = next(each for each in result.history if each.upper_bound < np.inf)
+    assert [each.stage for each in result.history[: last.number]].count("integer") == 1
     assert floors * (1 - 1e-3) <= last.lower_bound < last.upper_bound < 1.1 * floors
