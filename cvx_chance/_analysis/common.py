@@ -10,8 +10,9 @@ from .._model.graph import leaves, substitute
 from .._rewriting.quantiles import level_from_below
 from .._solve import check_problem
 from .._vocabulary.opaque import Opaque
-from .._vocabulary.probability import ChanceConstraint, Complement, Probability
+from .._vocabulary.probability import ChanceConstraint, Probability
 from .._vocabulary.problem import as_chance, contents
+from .._vocabulary.stand_ins import is_logarithm
 from .._vocabulary.statistics import Quantile, level_of
 
 
@@ -25,7 +26,7 @@ def checked_constraint(constraint: Any) -> ChanceConstraint:
         if isinstance(high, Quantile):
             level = level_from_below(level_of(high))
             return ChanceConstraint(Probability([low <= high.expression]), level, chance.id)
-        if type(high) is cp.log and isinstance(high.args[0], Probability | Complement):
+        if is_logarithm(high):
             own = high.args[0] >= cp.exp(low)
             chance = ChanceConstraint(own.event, own.level, chance.id, own.at_most)
     if not isinstance(chance, ChanceConstraint):
@@ -48,21 +49,23 @@ def quantile_in(given: Any) -> Quantile | None:
     return found[0] if len(found) == 1 and isinstance(found[0], Quantile) else None
 
 
+def is_in(own: cp.Expression | None, part: Any) -> bool:
+    return any(own is leaf for leaf in leaves([part]))
+
+
 def with_constraint(problem: cp.Problem, given: Any) -> cp.Problem:
     """The problem, with this too if it is a constraint."""
     check_problem(problem)
     if isinstance(given, cp.Constraint):
         return cp.Problem(problem.objective, [*all_but(problem, given), given])
-    if not any(leaf is quantile_in(given) for leaf in leaves([problem])):
+    if not is_in(quantile_in(given), problem):
         raise ValueError("The quantile is not part of the problem; pass the one that is.")
     return problem
 
 
 def replaced(problem: cp.Problem, old: cp.Expression, new: cp.Expression) -> cp.Problem:
     parts = [
-        own.copy(substitute(own.args, [(old, new)]))
-        if any(old is leaf for leaf in leaves([own]))
-        else own
+        own.copy(substitute(own.args, [(old, new)])) if is_in(old, own) else own
         for own in (problem.objective, *problem.constraints)
     ]
     return cp.Problem(parts[0], parts[1:])

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._errors import UnsupportedEventError
 from .._model.any_rows import AnyRows
-from .._model.graph import leaves
 from .._model.rows import by_inequality
 from .._model.split import Splitter
 from .._solve import solve
@@ -23,6 +22,7 @@ from .._vocabulary.statistics import Quantile
 from .common import (
     all_but,
     checked_constraint,
+    is_in,
     left_as_it_was,
     quantile_in,
     replaced,
@@ -120,11 +120,7 @@ def _certain(rows: list[cp.Constraint]) -> list[Any]:
 
 def _opened(problem: cp.Problem, own: Quantile) -> tuple[cp.Problem, ChanceConstraint]:
     """The problem with a variable for the quantile, and the constraint that makes it one."""
-    parts = [
-        p
-        for p in (problem.objective, *problem.constraints)
-        if any(own is leaf for leaf in leaves([p]))
-    ]
+    parts = [p for p in (problem.objective, *problem.constraints) if is_in(own, p)]
     found = [s for part in parts for s in with_stand_ins(part)[1] if s.node is own]
     if len({stand_in.from_above for stand_in in found}) > 1:
         raise UnsupportedEventError("The quantile is bounded on both sides; compare one at a time.")

@@ -21,6 +21,7 @@ _STANDARD_NORMAL = {
 }
 _TAIL = 1e-3  # with less than this on one side, SciPy's integral of a bare density is not trusted
 _QUADRATURE = {"epsabs": 1e-16, "epsrel": 1e-9}  # enough for the least risk that a level allows
+SHAPE_CURE = "Give the distribution one entry for each row."
 
 
 class Family:

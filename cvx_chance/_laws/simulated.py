@@ -8,6 +8,7 @@ from scipy import stats
 
 from .._data.labels import Labels
 from .._types import Floats
+from .families import SHAPE_CURE
 
 _MULTIVARIATE_T = type(stats.multivariate_t([0.0]))
 
@@ -17,7 +18,7 @@ class Simulated:
     shape: tuple[int, ...]
     frozen: Any
     axes: tuple[Labels, ...]
-    shape_cure = "Give the distribution one entry for each row."
+    shape_cure = SHAPE_CURE
 
     @property
     def mean(self) -> Floats:

@@ -14,7 +14,7 @@ from .._arrays import groups
 from .._data import labelled, labels
 from .._data.labels import Labels
 from .._types import Floats
-from .families import Family, Opaque, Parametric, Table, built_in_name
+from .families import SHAPE_CURE, Family, Opaque, Parametric, Table, built_in_name
 from .samples import Samples
 from .simulated import Simulated, read_simulated
 from .tails import Tails
@@ -31,7 +31,7 @@ class Independent:
     shape: tuple[int, ...]
     tails: Tails
     axes: tuple[Labels, ...]
-    shape_cure = "Give the distribution one entry for each row."
+    shape_cure = SHAPE_CURE
 
     @property
     def mean(self) -> Floats:
@@ -56,7 +56,7 @@ class Gaussian:
     covariance: Floats
     #: SciPy keeps no labels of a mean or a covariance.
     axes: tuple[Labels, ...]
-    shape_cure = Independent.shape_cure
+    shape_cure = SHAPE_CURE
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((count, self.mean.size)) @ root(self.covariance)

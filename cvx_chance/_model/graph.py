@@ -88,6 +88,10 @@ class Evaluator:
             return self._fold(expression)
 
 
+def has_leaf(parts: list[Any], kind: Any) -> bool:
+    return any(isinstance(leaf, kind) for leaf in leaves(parts))
+
+
 def is_whole(variable: cp.Variable) -> bool:
     """Whether all its entries are integers."""
     return any(variable.attributes[kind] is True for kind in ("integer", "boolean"))

@@ -17,6 +17,7 @@ from .._model.graph import Evaluator
 from .._model.task import Requirement, Task
 from .._result import Result, Round
 from .._solving import stops
+from .._solving.best import LEAST_RISK
 from .._solving.instance import Memory
 from .._solving.options import Options, generator
 from .._solving.run import Outcome, run
@@ -24,8 +25,6 @@ from .._solving.stops import Stop
 from .._types import Numbers
 
 _LEAST_GAP = 1e-8  # of the least cost: the gap's floor, as in the loop
-#: No smaller risk is sought, since solvers could not tell it from this.
-LEAST_RISK = 1e-9
 _FIRST_PLAN = 1.0, 0.2  # in seconds and as a share of the time limit: what it may take beyond that
 
 
@@ -57,6 +56,8 @@ class Campaign:
         self.sign = -1.0 if isinstance(task.objective, cp.Maximize) else 1.0
         self._began, self.rng = time.perf_counter(), generator(options.rng)
         self.deadline, self.gap = options.deadline(self._began), options.gap_for(integrated=False)
+        late = _FIRST_PLAN[0] + _FIRST_PLAN[1] * (options.time_limit or 0)
+        self._first_plan_by = self.deadline + late
         self.lower, self.upper = (0.0 if self.has_goal else -np.inf), np.inf
         self.best: Plan | None = None
         self.relaxation: Relaxation | None = None
@@ -65,10 +66,7 @@ class Campaign:
 
     def solve(self, task: Task, memory: Memory | None = None, **changes: Any) -> Outcome:
         """One convex problem. Until there is a plan, it may run a little past the time limit."""
-        late = (
-            0.0 if self.best else _FIRST_PLAN[0] + _FIRST_PLAN[1] * (self.options.time_limit or 0)
-        )
-        left = max(self.deadline + late - time.perf_counter(), 0.0)
+        left = max((self.deadline if self.best else self._first_plan_by) - time.perf_counter(), 0.0)
         left = min(left, changes.pop("time_limit", np.inf))
         own = {
             "gap": self.options.gap and self.gap / 2,
@@ -140,8 +138,7 @@ class Campaign:
         """Whether to take another step. Until there is a plan, time runs out a little later."""
         if self.best or self._called_off:
             return not (self.closed or self.limit())
-        late = _FIRST_PLAN[0] + _FIRST_PLAN[1] * (self.options.time_limit or 0)
-        return not self.options.limit(len(self._history), self.deadline + late)
+        return not self.options.limit(len(self._history), self._first_plan_by)
 
     def record(self, stage: str) -> None:
         seconds, number = time.perf_counter() - self._began, len(self._history) + 1

@@ -27,7 +27,7 @@ from .options import Options, generator
 from .run import Outcome, run
 from .stops import Stop
 
-_LEAST_RISK = 1e-9  # no higher level is sought, since solvers could not tell it from this
+LEAST_RISK = 1e-9  # no higher level is sought, since solvers could not tell it from this
 _FIRST_LEVELS = (0.9, 0.99, 0.9999, 1 - 1e-6)
 #: What is tried while no point has any probability. The last is the least that is sought.
 _FAINT_LEVELS = (1e-9, 1e-30, 1e-100, 1e-300)
@@ -90,7 +90,7 @@ class _Search:
     def _step(self) -> float:
         low = self._low
         return max(
-            self._gap * min(low, 1 - low), 4 * self._estimate.error, _LEAST_RISK * (low > 0.5)
+            self._gap * min(low, 1 - low), 4 * self._estimate.error, LEAST_RISK * (low > 0.5)
         )
 
     def _reason_to_stop(self, reach: float) -> Stop | None:
@@ -108,7 +108,7 @@ class _Search:
         return self._stop or self._options.limit(len(self._history), self._deadline)
 
     def _next_level(self, step: float, halve: bool) -> float:
-        low, high = max(self._low, self._refused), min(self._high, 1 - _LEAST_RISK)
+        low, high = max(self._low, self._refused), min(self._high, 1 - LEAST_RISK)
         if low < _FAINT_LEVELS[-1]:
             level = next(level for level in _FAINT_LEVELS if level < high)
         elif halve or self._refused > self._low:

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import plain
 from .._data import labelled, labels
 from .._errors import UnsupportedEventError
-from .._model.graph import leaves
+from .._model.graph import has_leaf
 from .._model.random import Random
 from .._model.values import check_values
 from .._rewriting.event import Event
@@ -32,7 +32,7 @@ def chance_for(risk: Numbers) -> Numbers:
 def checked_limit(given: Any, event: Event, word: str) -> Any:
     """A "level" or a "risk" for each entry of the event: numbers, or an expression."""
     if isinstance(given, cp.Expression):
-        if any(isinstance(leaf, Random | Opaque) for leaf in leaves([given])):
+        if has_leaf([given], Random | Opaque):
             raise TypeError(
                 f"The {word} cannot be random, or a probability; use a number, a cp.Parameter or a "
                 "cp.Variable."

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _cvxpy
 from .._errors import warn
 from .._laws.joint import Estimate
-from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
+from .._model.graph import Evaluator, broadcast, flat, has_leaf, leaves, of_kind
 from .._model.random import Random, name_of
 from .._model.task import Task
 from .._model.text import brief, shortened
@@ -43,7 +43,7 @@ def as_chance(constraint: cp.Constraint) -> cp.Constraint:
     if isinstance(constraint, cp.constraints.Inequality):
         low, high = constraint.args
         for event, limit in ((high, low), (low, high)):
-            if isinstance(event, Probability | Complement) and not _holds([limit], Opaque):
+            if isinstance(event, Probability | Complement) and not has_leaf([limit], Opaque):
                 own = event >= limit if event is high else event <= limit
                 return type(own)(own.event, own.level, constraint.id, own.at_most)
     return constraint
@@ -74,8 +74,8 @@ class Written:
             self._shown = [(own.event if is_complement else own, minimised != is_complement)]
         parts = [objective, *(own for own in every if not isinstance(own, ChanceConstraint))]
         self._stand_ins: list[list[StandIn]] = [[] for _ in parts]
-        for index, part in enumerate(parts) if _holds(parts, Opaque | Random) else ():
-            if _holds([part], Opaque | Random):
+        for index, part in enumerate(parts) if has_leaf(parts, Opaque | Random) else ():
+            if has_leaf([part], Opaque | Random):
                 parts[index], self._stand_ins[index] = memo.get(
                     [part], partial(with_stand_ins, part)
                 )
@@ -131,10 +131,6 @@ class Written:
         lower, upper = (lower, value) if isinstance(task.objective, cp.Minimize) else (value, upper)
         result = replace(result, value=value, lower_bound=lower, upper_bound=upper)
         return replace(outcome, result=result)
-
-
-def _holds(parts: list[Any], kind: Any) -> bool:
-    return any(isinstance(leaf, kind) for leaf in leaves(parts))
 
 
 def _demand(constraint: ChanceConstraint, memo: Memo) -> Demand:

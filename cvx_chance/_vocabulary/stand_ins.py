@@ -50,12 +50,12 @@ def with_stand_ins(part: Any) -> tuple[Any, list[StandIn]]:
     found: list[cp.Expression] = []
 
     def visit(node: cp.Expression, _: list[None]) -> None:
-        if _is_logarithm(node) or isinstance(node, Quantile):
+        if is_logarithm(node) or isinstance(node, Quantile):
             found.append(node)
         elif any(isinstance(own, Opaque | Random) for own in [node, *_hidden_leaves(node)]):
             raise _misplaced(part, node)
 
-    fold = Fold(visit, lambda node: [] if _is_logarithm(node) else _cvxpy.operands(node))
+    fold = Fold(visit, lambda node: [] if is_logarithm(node) else _cvxpy.operands(node))
     for argument in part.args:
         fold(argument)
     variables = [
@@ -77,7 +77,7 @@ def _hidden_leaves(node: cp.Expression) -> list[Any]:
     return leaves(_cvxpy.hidden_parts(node))
 
 
-def _is_logarithm(node: cp.Expression) -> bool:
+def is_logarithm(node: cp.Expression) -> bool:
     return type(node) is cp.log and isinstance(node.args[0], Probability | Complement)
 
 

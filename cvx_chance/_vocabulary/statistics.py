@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._errors import UnsupportedEventError
-from .._model.graph import leaves
+from .._model.graph import has_leaf
 from .._model.text import brief
 from .._rewriting.event import Event
 from .._rewriting.expected import expected
@@ -50,7 +50,7 @@ def _checked(expression: Any, name: str) -> cp.Expression:
             f"{name} takes a CVXPY expression with a Random in it, not {type(expression).__name__}."
             " Wrap a distribution in Random, or data in Random.from_samples."
         )
-    if any(isinstance(leaf, Opaque) for leaf in leaves([expression])):
+    if has_leaf([expression], Opaque):
         raise UnsupportedEventError(
             f"prob(...) and quantile(...) are not random; keep them outside {name}(...)."
         )

@@ -11,10 +11,11 @@ from ..._arrays import smallest
 from ..._doubles import TINY
 from ..._laws.joint import Estimate
 from ..._model.rows import joined
+from ..._solving.best import LEAST_RISK
 from ..._solving.instance import RISK_SLACK
 from ..._solving.run import Outcome
 from ..._types import Floats
-from ..campaign import LEAST_RISK, Campaign, Plan
+from ..campaign import Campaign, Plan
 from .envelope import Envelope
 from .stack import Base, Stack
 from .steps import Spot, Stepper

@@ -12,8 +12,9 @@ import numpy as np
 from ..._doubles import TINY
 from ..._master.extended import Extension
 from ..._master.program import Program, Reply, Solution
+from ..._solving.best import LEAST_RISK
 from ..._types import Floats
-from ..campaign import LEAST_RISK, Campaign
+from ..campaign import Campaign
 from .loads import Loads, Local
 from .stack import Base, Stack, Standing
 

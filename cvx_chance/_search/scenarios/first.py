@@ -61,7 +61,7 @@ def _evened(campaign: Campaign, outcome: Outcome) -> Outcome:
 def _better_first_stage(campaign: Campaign, descent: Descent, start: Outcome) -> Outcome:
     if not (campaign.goes_on() and (own := descent.stage(start, 1.0)).point):
         return start
-    if campaign.has_whole_numbers or any(pile.requirement.by_cvar for pile in descent.piles):
+    if campaign.has_whole_numbers:
         return own
     cost = np.inf if descent.fell_short else campaign.cost(own.point)
     if campaign.goes_on() and (other := descent.stage(_evened(campaign, start), 1.0)).point:

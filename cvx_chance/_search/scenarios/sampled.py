@@ -131,7 +131,7 @@ class SampledSearch:
     def _calibrated(self, outcome: Outcome, caution: int) -> Outcome | None:
         """The cheapest point, among some margins, whose risk leaves room for the check's error."""
         campaign, best, least, boldness = self._campaign, None, np.inf, 1.0
-        for _ in range(_MOST_TRIALS):
+        for trial in range(_MOST_TRIALS):
             cost, fell_short = campaign.cost(outcome.point), self._descent.fell_short
             moves, used = (
                 zip(*(self._shortfall(pile, caution) for pile in self._drawn), strict=True)
@@ -148,7 +148,7 @@ class SampledSearch:
             if not campaign.goes_on() or (best and time.perf_counter() > campaign.deadline):
                 break
             # Whole numbers, or scenarios that are too few, may not answer a small move.
-            boldness = 1.0 if passes else 0.7 if best else boldness * 1.3 if _ else 1.0
+            boldness = 1.0 if passes else 0.7 if best else boldness * 1.3 if trial else 1.0
             for pile, move in zip(self._drawn, moves, strict=True):
                 pile.margins = pile.margins + boldness * move + CLEAR
             if not (outcome := self._descent.stage(outcome, 1.0, rescale=False)).point:
