@@ -1,7 +1,7 @@
 """Every use of undocumented CVXPY, so that a renamed internal breaks one file and its tests."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
@@ -48,8 +48,6 @@ from ._types import Floats
 # CVXPY's default backend pays for every parameter entry at compile time, which takes longer than
 # compiling afresh once there are this many.
 _MOST_CACHED_PARAMETERS = 2000
-# Our own frames and atoms, which must not count against a deep expression that CVXPY can compile.
-_SPARE_FRAMES = 100
 
 _JOINS = (Hstack, Vstack, Concatenate)
 _MOVES = (
@@ -278,6 +276,32 @@ def skip_ids_to(first_free: int) -> None:
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, first_free)
 
 
+class KeepsIdsApart:
+    """A base for objects that, once unpickled, keep new CVXPY objects off their problem's ids.
+
+    CVXPY tells variables apart by a counter, which starts again in every process.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_first_free_id": next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        skip_ids_to(vars(self).pop("_first_free_id", 0))
+
+
+def unpack_quietly(problem: cp.Problem, raw: Any, chain: Any, inverse: Any) -> int:
+    """Give a problem its solver's result, and return the solver's count of iterations.
+
+    `Problem.unpack_results` does the same, but warns of an inaccuracy that the master judges.
+    """
+    solution = chain.invert(raw, inverse)
+    if solution.status == cp.SOLVER_ERROR:
+        raise cp.SolverError("Try another solver, or pass solver_verbose=True to see why.")
+    problem.unpack(solution)
+    return int(solution.attr.get(cp.settings.NUM_ITERS) or 0)
+
+
 def has_value(leaf: cp.Expression) -> bool:
     return isinstance(leaf, cp.CallbackParam) or leaf._value is not None
 
@@ -381,14 +405,18 @@ def _expanded(constraint: cp.Constraint) -> list[cp.Constraint]:
     return [first, *others]
 
 
-@contextmanager
-def _spare_frames() -> Iterator[None]:
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + _SPARE_FRAMES)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
+def _cone_data(problem: cp.Problem, parameters: list[Any], keywords: dict[str, Any]) -> Any:
+    """What `Problem.get_problem_data` returns for the cone form."""
+    keywords = dict(keywords)
+    options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
+    with np.errstate(all="ignore"):  # CVXPY's own bound propagation
+        if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
+            large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
+            keywords["ignore_dpp"] = large or not problem.is_dpp()
+        try:
+            return problem.get_problem_data(_CONE_FORM, solver_opts=options, **keywords)
+        except cp.SolverError as error:
+            raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs")) from error
 
 
 class Compiled:
@@ -405,18 +433,14 @@ class Compiled:
                 raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
         if any(isinstance(c, cp.OpRelEntrConeQuad) for c in problem.constraints):
             problem = cp.Problem(problem.objective, [*chain(*map(_expanded, problem.constraints))])
-        keywords = dict(keywords)
-        options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
-        with _spare_frames(), np.errstate(all="ignore"):  # CVXPY's own bound propagation
-            if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
-                large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
-                keywords["ignore_dpp"] = large or not problem.is_dpp()
-            try:
-                data, self._chain, self._inverse = problem.get_problem_data(
-                    _CONE_FORM, solver_opts=options, **keywords
-                )
-            except cp.SolverError as error:
-                raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs")) from error
+        try:
+            data, self._chain, self._inverse = _cone_data(problem, parameters, keywords)
+        except RecursionError:
+            # Our frames must not count against a deep expression that CVXPY alone could compile.
+            # A new thread starts with an empty stack.
+            with ThreadPoolExecutor(1) as thread:
+                compiling = thread.submit(_cone_data, problem, parameters, keywords)
+            data, self._chain, self._inverse = compiling.result()
         self._program = data["param_prob"]
         self.c, self.b, self.A = data["c"], data["b"], sparse.csr_array(data["A"])
         self.P = sparse.csr_array(data["P"]) if "P" in data else None

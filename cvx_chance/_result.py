@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from ._cuts.base import Cut
+from ._cvxpy import KeepsIdsApart
 from ._master.relaxation import Relaxation
 from ._sets.base import Step
 from ._tables import Tabular
@@ -72,7 +73,7 @@ class Round:
 
 
 @dataclass(frozen=True, repr=False)
-class Result(Tabular):
+class Result(KeepsIdsApart, Tabular):
     """The outcome of a solve.
 
     With the status ``optimal``, the variables hold a point whose risk is at most
@@ -149,8 +150,8 @@ class Result(Tabular):
         try:
             pickle.dumps(self._relaxation)
         except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
-            return vars(self) | {"_relaxation": None}
-        return vars(self)
+            return super().__getstate__() | {"_relaxation": None}
+        return super().__getstate__()
 
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
         gap, relative = _distance(self.lower_bound, self.upper_bound, self.value)

@@ -12,7 +12,8 @@ PACKAGE = Path(cvx_chance.__file__).parent
 MODULES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
 #: Each part may import only those before it.
 LAYERS = [
-    *("_types", "_doubles", "_errors", "_arrays", "_tables", "_data", "_laws", "_cuts", "_cvxpy"),
+    *("_types", "_doubles", "_errors", "_arrays", "_sizes", "_tables", "_data", "_laws", "_cuts"),
+    "_cvxpy",
     *("_model", "_sets", "_master", "_result", "_ticker", "_solving", "_search", "_rewriting"),
     *("_vocabulary", "_solve", "_analysis", "__init__"),
 ]

@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-import threading
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
@@ -12,7 +11,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .. import _cvxpy
 from .._result import Result
 from .._solve import solve
 from .._tables import Tabular
@@ -30,8 +28,6 @@ from .common import (
     with_own_event,
 )
 
-# CVXPY keeps its id counter and its DPP flag for the whole process, so threads take turns.
-_ONE_AT_A_TIME = threading.Lock()
 #: A problem, the Parameter that is its level, and the options.
 _Job = tuple[cp.Problem, cp.Parameter, dict[str, Any]]
 
@@ -127,8 +123,8 @@ def _solve_at(job: _Job, level: float) -> Result:
 
 
 def _side_by_side(executor: Executor, job: _Job, levels: list[float]) -> Iterator[Result]:
-    parcel, first_free = _pickled(job), _cvxpy.next_id()
-    futures = [executor.submit(_solve_parcel, parcel, first_free, level) for level in levels]
+    parcel = _pickled(job)
+    futures = [executor.submit(_solve_parcel, parcel, level) for level in levels]
     try:
         yield from (future.result() for future in futures)
     finally:
@@ -151,7 +147,5 @@ def _pickled(contents: Any) -> bytes:
         ) from error
 
 
-def _solve_parcel(parcel: bytes, first_free: int, level: float) -> Result:
-    with _ONE_AT_A_TIME:
-        _cvxpy.skip_ids_to(first_free)
-        return _solve_at(pickle.loads(parcel), level)
+def _solve_parcel(parcel: bytes, level: float) -> Result:
+    return _solve_at(pickle.loads(parcel), level)

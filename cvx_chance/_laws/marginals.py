@@ -28,7 +28,7 @@ def marginal_laws(matrix: sparse.csr_array, sources: Sequence[Source], names: Na
                 unit = abs(part.data[at])
                 blocks.append(Block(law, rows[at], np.arange(at.size), unit, offset[rows[at]]))
         elif own == NORMAL:
-            deviation = np.sqrt(np.maximum((part @ draws.covariance * part).sum(axis=1), 0.0))
+            deviation = np.sqrt(draws.variances_of(part))
             varies = deviation > CANCELLED * (abs(part) @ np.sqrt(draws.variance))
             mean, certain[rows] = part @ draws.mean, ~varies
             offset[rows] += mean * ~varies

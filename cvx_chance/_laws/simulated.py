@@ -38,7 +38,11 @@ class Simulated:
 
 def read_simulated(frozen: Any) -> Simulated | None:
     """None unless it is one of SciPy's frozen multivariate distributions, and draws real arrays."""
-    if not any(kind.__name__ == "multi_rv_frozen" for kind in type(frozen).__mro__):
+    # They have no base class in common, but stand in one module.
+    if not any(
+        kind.__module__ == _MULTIVARIATE_T.__module__ and kind.__name__.endswith("_frozen")
+        for kind in type(frozen).__mro__
+    ):
         return None
     try:
         draws = frozen.rvs(size=2, random_state=np.random.default_rng(0))

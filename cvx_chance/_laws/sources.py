@@ -5,14 +5,16 @@ Entries are numbered column by column, as CVXPY numbers them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, special, stats
 
 from .._arrays import groups
 from .._data import labelled, labels
 from .._data.labels import Labels
+from .._sizes import check_entries
 from .._types import Floats
 from .families import SHAPE_CURE, Family, Opaque, Parametric, Table, built_in_name
 from .samples import Samples
@@ -49,17 +51,38 @@ class Independent:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Entries drawn together from a multivariate normal."""
+    """Entries drawn together from a normal, whose covariance is ``kron(columns, rows)``."""
 
     shape: tuple[int, ...]
     mean: Floats
-    covariance: Floats
+    #: The covariances among a matrix's rows and among its columns. A vector has one column.
+    rows: Floats
+    columns: Floats
     #: SciPy keeps no labels of a mean or a covariance.
     axes: tuple[Labels, ...]
     shape_cure = SHAPE_CURE
 
+    @property
+    def variance(self) -> Floats:
+        return abs(np.outer(self.columns.diagonal(), self.rows.diagonal())).ravel()
+
+    def covariance(self) -> sparse.coo_array:
+        count = np.count_nonzero(self.columns) * np.count_nonzero(self.rows)
+        check_entries(count, "The covariance of the draws")
+        return sparse.kron(sparse.coo_array(self.columns), sparse.coo_array(self.rows), "coo")
+
+    def covariance_times(self, weights: Floats) -> Floats:
+        return (self.columns @ weights.reshape(len(self.columns), -1) @ self.rows).ravel()
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.mean + rng.standard_normal((count, self.mean.size)) @ root(self.covariance)
+        row_root, column_root = self._roots
+        draws = rng.standard_normal((count * len(self.columns), len(self.rows))) @ row_root
+        draws = column_root.T @ draws.reshape(count, len(self.columns), len(self.rows))
+        return self.mean + draws.reshape(count, self.mean.size)
+
+    @cached_property
+    def _roots(self) -> tuple[Floats, Floats]:
+        return root(self.rows), root(self.columns)
 
 
 def root(covariance: Floats) -> Floats:
@@ -76,9 +99,9 @@ Source = Independent | Gaussian | Samples | Simulated
 def read_distribution(distribution: Any) -> Source:
     """Read one SciPy distribution, or a nested list of univariate ones."""
     if isinstance(distribution, _MULTIVARIATE_NORMAL):
-        return _read_gaussian(distribution.mean, distribution.cov)
+        return _read_gaussian(distribution.mean, distribution.cov, np.ones((1, 1)))
     if isinstance(distribution, _MATRIX_NORMAL):
-        return _read_gaussian(distribution.mean, np.kron(distribution.colcov, distribution.rowcov))
+        return _read_gaussian(distribution.mean, distribution.rowcov, distribution.colcov)
     if simulated := read_simulated(distribution):
         return simulated
     source = _read_independent(distribution)
@@ -130,7 +153,7 @@ def _read_alike(distributions: Any) -> Independent | None:
     if any(built_in_name(distribution.dist) != name for distribution in distributions):
         return None
     *shapes, loc, scale = np.array(rows, dtype=float).T
-    return Independent((len(rows),), Tails.of(Parametric(generator, shapes, loc, scale)), (None,))
+    return Independent((len(rows),), Tails.of(_parametric(generator, shapes, loc, scale)), (None,))
 
 
 def _read_family(distribution: Any) -> Independent:
@@ -164,8 +187,17 @@ def _read_frozen(frozen: Any, generator: Any) -> Independent:
     if hasattr(generator, "xk"):
         family = Table(np.asarray(generator.xk, float), generator.pk, loc)
     else:
-        family = Parametric(generator, shapes, loc, scale)
+        family = _parametric(generator, shapes, loc, scale)
     return Independent(arrays[0].shape, Tails.of(family), axes)
+
+
+def _parametric(generator: Any, shapes: list[Floats], loc: Floats, scale: Floats) -> Parametric:
+    """SciPy's family as ``loc + scale * standard``."""
+    if getattr(generator, "parameterization", None) == "S1":
+        # In this form, the scale of a stable law of index 1 moves it too.
+        index, skew = shapes
+        loc = loc + np.where(index == 1, 2 / np.pi * skew * special.xlogy(scale, scale), 0.0)
+    return Parametric(generator, shapes, loc, scale)
 
 
 def _read_newer(distribution: Any) -> Independent:
@@ -249,10 +281,16 @@ def _check_parameters(source: Independent) -> None:
         )
 
 
-def _read_gaussian(mean: Floats, covariance: Floats) -> Gaussian:
-    mean, covariance = np.array(mean, float), np.array(covariance, float)
-    if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+def _read_gaussian(mean: Floats, rows: Floats, columns: Floats) -> Gaussian:
+    mean = np.array(mean, float)
+    if not all(np.isfinite(numbers).all() for numbers in (mean, rows, columns)):
         raise ValueError("The mean and covariance must be finite; they hold NaN or infinity.")
+    rows, columns = _checked_covariance(rows), _checked_covariance(columns)
+    return Gaussian(mean.shape, mean.ravel("F"), rows, columns, (None,) * mean.ndim)
+
+
+def _checked_covariance(covariance: Floats) -> Floats:
+    covariance = np.asarray(covariance, float)
     deviation = np.sqrt(abs(np.diag(covariance)))
     deviation[deviation == 0] = deviation.max() or 1.0
     scaled = covariance / np.outer(deviation, deviation)
@@ -263,11 +301,9 @@ def _read_gaussian(mean: Floats, covariance: Floats) -> Gaussian:
             f"[{j}, {i}] is {covariance[j, i]:g}. Pass the full matrix, not a factor or a triangle."
         )
     least = np.linalg.eigvalsh(scaled)[0]
-    if least < -_CORRELATION_ROUNDING * mean.size:
+    if least < -_CORRELATION_ROUNDING * len(covariance):
         raise ValueError(
             f"The covariance is not positive semidefinite: as a correlation matrix its least "
             f"eigenvalue is {least:.3g}. Correct it, for instance by clipping its eigenvalues at 0."
         )
-    return Gaussian(
-        mean.shape, mean.ravel("F"), (covariance + covariance.T) / 2, (None,) * mean.ndim
-    )
+    return (covariance + covariance.T) / 2

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import groups, only, rows_of
 from .._doubles import SUM_ROUNDING
 from .._errors import TooLargeError, UnsupportedEventError
+from .._sizes import checked_product
 from .._types import Floats, Ints, Mask, Names
 from .base import Law
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
@@ -27,6 +28,7 @@ CONSTANT, NORMAL, OTHER = -3, -2, -1
 #: A sum that deviates by less than this share of its terms is a constant.
 CANCELLED = 3e-8
 _SAME_DRAW = 1e-12  # two sums whose correlation is this close to 1 are multiples of one draw
+_COVARIANCE = "The covariance of the rows"
 
 
 class Draws:
@@ -45,14 +47,14 @@ class Draws:
         #: The mean of a normal entry, and the value of a constant one.
         self.mean = np.zeros(size)
         self.variance = np.zeros(size)
-        self._gaussians: list[tuple[slice, Floats]] = []
+        self._gaussians: list[tuple[slice, Gaussian]] = []
         independent = np.array([isinstance(s, Independent) for s in sources], bool)[self.kind]
         for source, start in zip(sources, self.starts, strict=False):
             if isinstance(source, Gaussian):
                 span = slice(start, start + source.mean.size)
                 self.kind[span], self.mean[span] = NORMAL, source.mean
-                self.variance[span] = abs(source.covariance.diagonal())
-                self._gaussians.append((span, source.covariance))
+                self.variance[span] = source.variance
+                self._gaussians.append((span, source))
         #: Where an independent entry stands in `tails`.
         self.place = np.cumsum(independent) - 1
         if independent.any():
@@ -64,11 +66,13 @@ class Draws:
 
     @cached_property
     def covariance(self) -> sparse.csr_array:
-        every = np.arange(self.variance.size)
+        every = np.arange(self.variance.size, dtype=np.int32)
         parts = [(self.variance, every, every)]
-        for span, block in self._gaussians:
-            i, j = np.nonzero(block - np.diag(block.diagonal()))
-            parts.append((block[i, j], span.start + i, span.start + j))
+        for span, source in self._gaussians:
+            block = source.covariance()
+            apart = block.row != block.col
+            rows, columns = span.start + block.row[apart], span.start + block.col[apart]
+            parts.append((block.data[apart], rows, columns))
         entries, *where = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((entries, tuple(where)), shape=(every.size, every.size))
 
@@ -83,11 +87,18 @@ class Draws:
         own = connected_components(self.covariance, directed=False)[1]
         return np.where(self.kind >= 0, own.size + self.kind, own)
 
+    def variances_of(self, matrix: sparse.csr_array) -> Floats:
+        """The variance of each row's weighted sum of the normal entries."""
+        if not self._gaussians:
+            return matrix**2 @ self.variance
+        with_draws = checked_product(matrix, self.covariance, _COVARIANCE)
+        return np.maximum((with_draws * matrix).sum(axis=1), 0.0)
+
     def variance_of(self, weights: Floats) -> float:
         """The variance of one weighted sum of the normal entries."""
         terms = self.variance * weights
-        for span, block in self._gaussians:
-            terms[span] = block @ weights[span]
+        for span, source in self._gaussians:
+            terms[span] = source.covariance_times(weights[span])
         return max(float(terms @ weights), 0.0)
 
 
@@ -189,7 +200,11 @@ def _sort_normal(
     sums = sparse.diags_array(1 / coefficient[first]) @ matrix[first]
     _check_size(int(np.bincount(sums.indices).max()) // 2)
 
-    mean, covariance = sums @ draws.mean, sparse.coo_array(sums @ draws.covariance @ sums.T)
+    with_draws = checked_product(sums, draws.covariance, _COVARIANCE)
+    covariance = checked_product(with_draws, sums.T.tocsr(), _COVARIANCE)
+    # Multiples of one row count once, below. This only spares the memory of a block far too large.
+    _check_size(int(np.diff(covariance.indptr).max()) // 8)
+    mean, covariance = sums @ draws.mean, sparse.coo_array(covariance)
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     varies = deviation > CANCELLED * (abs(sums) @ np.sqrt(draws.variance))
     i, j = covariance.row, covariance.col

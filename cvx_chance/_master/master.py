@@ -15,7 +15,7 @@ from .._cvxpy import Compiled
 from .._types import Floats, Ints
 from . import steps
 from .assembly import assemble
-from .checks import FEASIBILITY
+from .checks import FEASIBILITY, is_contradictory
 from .integer import Integers
 from .lattice import link_lattice
 from .program import Effort, Links, Program, Reply, Solution
@@ -129,6 +129,8 @@ class Master:
     def step(self, effort: Effort, margins: Floats, bends: Sequence[Bends]) -> Solution:
         """Solve with models in place of the curves' tangents. Nothing is checked yet."""
         program = self._current(margins, None)
+        if is_contradictory(program, self._routes.entries):
+            return Solution(cp.INFEASIBLE)
         return self._completed(steps.step(self._stepper, program, bends, effort))
 
     def pool_costs(self, step: Solution) -> Floats:

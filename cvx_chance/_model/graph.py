@@ -4,7 +4,6 @@ A model built in a loop shares subexpressions, and may be thousands of atoms dee
 methods walk it as a tree, by recursion. These visit each node once, and do not recurse.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -83,8 +82,7 @@ class Evaluator:
 
     def as_stored(self, expression: cp.Expression) -> Any:
         """The same, but a sparse or complex value stays so."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             return self._fold(expression)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from .. import _cvxpy
+from .._sizes import check_entries, checked_product
 from .._types import Floats, Ints
 from .graph import Evaluator
 
 Matrix: TypeAlias = sparse.csr_array
+_ROWS = "The coefficients of the draws in the rows"
 
 
 def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: list[Any]) -> Matrix:
@@ -38,8 +40,13 @@ def through(atom: cp.Expression, matrices: Sequence[Matrix | None], constants: l
         entries = spread.data * factor.repeat(np.diff(spread.indptr))
         return Matrix((entries, spread.indices, spread.indptr), shape=spread.shape)
     if _cvxpy.is_product(atom):
-        return _product(atom, position, constants[1 - position]) @ first
-    return _sum([_by_gradient(atom, index, constants) @ matrix for index, matrix in present])
+        return checked_product(_product(atom, position, constants[1 - position]), first, _ROWS)
+    return _sum(
+        [
+            checked_product(_by_gradient(atom, index, constants), matrix, _ROWS)
+            for index, matrix in present
+        ]
+    )
 
 
 def matrix_of(atom: cp.Expression, position: int, evaluate: Evaluator) -> Matrix:
@@ -68,6 +75,12 @@ def product_terms(atom: cp.Expression, entries: Ints) -> tuple[Ints, Ints]:
     return left[*matrix, row], right.swapaxes(-1, -2)[*matrix, column]
 
 
+def terms_in_entry(atom: cp.Expression) -> int:
+    """How many pairs of entries each entry of a product sums."""
+    left, right = atom.args
+    return 1 if isinstance(atom, cp.multiply) or not (left.ndim and right.ndim) else left.shape[-1]
+
+
 def _sum(terms: Sequence[Matrix]) -> Matrix:
     """A sum built up in a loop has as many terms as steps, so they are added in one go."""
     if len(terms) <= 2:
@@ -86,9 +99,12 @@ def _product(atom: cp.Expression, position: int, constant: Any) -> Matrix:
     if {len(left), len(right)} <= {1, 2}:
         if position == 1:
             block, copies = Matrix(constant.reshape(-1, left[-1])), prod(right[1:])
+            check_entries(block.nnz * copies, _ROWS)
             return block if copies == 1 else sparse.kron(sparse.eye_array(copies), block, "csr")
         block, copies = Matrix(constant.reshape(right[0], -1).T), prod(left[:-1])
+        check_entries(block.nnz * copies, _ROWS)
         return block if copies == 1 else sparse.kron(block, sparse.eye_array(copies), "csr")
+    check_entries(atom.size * terms_in_entry(atom), _ROWS)
     terms = product_terms(atom, np.arange(atom.size))
     entries = _dense(constant).ravel("F")[terms[1 - position]]
     starts = entries.shape[1] * np.arange(atom.size + 1)
@@ -117,17 +133,24 @@ def _take(matrix: Matrix, rows: Ints) -> Matrix:
     """``matrix[rows]``, in a third of the time when they are few."""
     first, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     starts = np.append(0, np.cumsum(counts))
+    check_entries(starts[-1], _ROWS)
     at = np.arange(starts[-1]) + (first - starts[:-1]).repeat(counts)
     return Matrix((matrix.data[at], matrix.indices[at], starts), shape=(rows.size, matrix.shape[1]))
 
 
 def _by_gradient(atom: cp.Expression, position: int, constants: list[Any]) -> Matrix:
+    if isinstance(atom, cp.cumsum):
+        length = atom.size if atom.axis is None else atom.shape[atom.axis]
+        check_entries(atom.size * (length + 1) / 2, _ROWS)
     arguments = [
         cp.Constant(np.zeros(argument.shape) if value is None else value)
         for argument, value in zip(atom.args, constants, strict=True)
     ]
     shape = atom.args[position].shape
     arguments[position] = variable = cp.Variable(shape, value=np.zeros(shape))
+    if isinstance(atom, cp.convolve | cp.conv):
+        check_entries(prod(argument.size for argument in arguments), _ROWS)
+        arguments = [arguments[1 - position], variable]  # CVXPY wants the constant first
     gradient = atom.copy(arguments).grad[variable]
     return Matrix(gradient.T if sparse.issparse(gradient) else [[gradient]])
 

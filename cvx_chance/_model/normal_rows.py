@@ -97,7 +97,7 @@ class NormalRows(Rows):
         if not near.size or loads.max() == np.inf:
             return Estimate(float(loads.sum()))
         weights = self.weights(values[z.size :])[near]
-        spread = np.sqrt(np.maximum((weights @ self.draws.covariance * weights).sum(axis=1), 0.0))
+        spread = np.sqrt(self.draws.variances_of(weights))
         joint = joint_law(weights, self.draws.sources, self.names[near])
         own = Estimate.of(
             joint.law, joint.sides(weights @ self.draws.mean + spread * z[near]), accuracy
@@ -165,6 +165,8 @@ def together(
     limits: Sequence[Limit], terms: Terms, draws: Draws, names: Names, places: Ints | None
 ) -> NormalRows | None:
     """Bands, if the rows of each place make one. Otherwise None, unless there is one place."""
+    if places is None:
+        _check_size(terms, draws)
     rows = NormalRows(limits, terms, draws, names)
     random, own = (
         np.flatnonzero(rows.random),
@@ -174,10 +176,17 @@ def together(
         pairs = random[np.argsort(own[random], kind="stable")].reshape(-1, 2)
         if np.equal(*rows.leader[pairs.T]).all() and (rows.ratio[pairs].prod(axis=1) < 0).all():
             return NormalBands(rows, pairs, places is not None)
-    if places is None and (random.size > MOST_ROWS or terms.row.size > MOST_TERMS):
+    return rows if places is None else None
+
+
+def _check_size(terms: Terms, draws: Draws) -> None:
+    """Two rows may be a band, which has no limit of its own, and other draws are sampled."""
+    kind = draws.kind[terms.entry]
+    count = np.unique(terms.row[kind != CONSTANT]).size
+    are_normal = np.isin(kind[terms.varies], (NORMAL, CONSTANT)).all()
+    if are_normal and count > 2 and (count > MOST_ROWS or terms.row.size > MOST_TERMS):
         raise TooLargeError(
             f"Rows with normal coefficients that hold together are limited to {MOST_ROWS:,}, with "
             f"{MOST_TERMS:,} random coefficients. Keep the rows that can bind, split the event, "
             "or give each row its own level with joint=False."
         )
-    return rows if places is None else None

@@ -6,13 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .._cvxpy import KeepsIdsApart
 from .._data import labelled, labels
 from .._laws.samples import read_samples
 from .._laws.sources import Source, read_distribution
 from .._types import Floats
 
 
-class Random(cp.Parameter):
+class Random(KeepsIdsApart, cp.Parameter):
     """A random scalar, vector or matrix, for use in the inequalities of `prob`.
 
     Entries are independent unless the distribution is multivariate. Two `Random` objects are

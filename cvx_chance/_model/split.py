@@ -15,10 +15,10 @@ from scipy import sparse
 from .. import _cvxpy
 from .._arrays import largest
 from .._doubles import SUM_ROUNDING
-from .._errors import UnsupportedEventError
+from .._errors import TooLargeError, UnsupportedEventError
 from .._types import Ints, Mask
 from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
-from .linear import Matrix, matrix_of, product_terms, spread_over, through
+from .linear import Matrix, matrix_of, product_terms, spread_over, terms_in_entry, through
 from .random import Random
 from .terms import Terms
 from .text import brief
@@ -26,6 +26,8 @@ from .text import brief
 #: A coefficient is the round-off of a linear solve if it is that small beside the same one in
 #: another row, and beside this.
 _MOST_BESIDE = 10.0
+#: Products of a draw and a variable, each of which takes about a kilobyte to compile.
+MOST_PRODUCTS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -107,14 +109,17 @@ class Splitter:
                 )
             return np.full(node.size, any(own.any() for own in inner))
 
-        fold, found = Fold(visit, self.operands), []
-        for own in expressions:
-            if self.dependence(own).bent:
-                found.append(fold(own))
-            else:
-                rows = self.terms([own], of_kind(Random, leaves([own]))).row
-                found.append(np.isin(np.arange(own.size), rows))
-        return np.concatenate(found)
+        through_functions = Fold(visit, self.operands)
+
+        def of_rows(expression: cp.Expression) -> Mask:
+            if self.dependence(expression).bent:
+                return through_functions(expression)
+            randoms = of_kind(Random, leaves([expression]))
+            if self.is_plain(expression):
+                return abs(self.matrix([expression], randoms)).sum(axis=1) > 0
+            return np.isin(np.arange(expression.size), self.terms([expression], randoms).row)
+
+        return np.concatenate([*map(of_rows, expressions)])
 
     def terms(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Terms:
         """The coefficients of the draws, where those may depend on the variables."""
@@ -124,11 +129,13 @@ class Splitter:
         parts = [(plain.row, plain.col, np.zeros(plain.nnz, dtype=np.intp), plain.data)]
         starts: dict[int, int] = {}
         factors, width, by_column = [], 1, sparse.csc_array(whole)
-        in_use = np.diff(by_column.indptr) > 0
+        in_use, products = np.diff(by_column.indptr) > 0, 0
         for atom, position in self._products:
             columns, other = self._columns[atom.id], atom.args[1 - position]
             if not (used := np.flatnonzero(in_use[columns])).size:
                 continue
+            products += used.size * terms_in_entry(atom)
+            _check_size(products)
             if id(other) not in starts:
                 starts[id(other)], width = width, width + other.size
                 factors.append(other)
@@ -243,6 +250,14 @@ class Splitter:
         if matrix.shape == shape:
             return matrix
         return Matrix((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+
+
+def _check_size(products: int) -> None:
+    if products > MOST_PRODUCTS:
+        raise TooLargeError(
+            f"The event multiplies a draw by a variable more than {MOST_PRODUCTS:,} times, which "
+            "is the limit. Keep only the rows that can bind, or let fewer coefficients be random."
+        )
 
 
 def _not_affine(node: cp.Expression) -> UnsupportedEventError:

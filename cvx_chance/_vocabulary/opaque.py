@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .._cvxpy import KeepsIdsApart
 from .._rewriting.event import Event
 from .._types import Floats
 
@@ -15,7 +16,7 @@ def never(self: Any, *args: Any, **kwargs: Any) -> bool:
     return False
 
 
-class Opaque(cp.Expression):
+class Opaque(KeepsIdsApart, cp.Expression):
     """CVXPY sees no curvature in it, and so a bare ``solve()`` refuses it."""
 
     def __init__(self) -> None:
@@ -28,7 +29,7 @@ class Opaque(cp.Expression):
 
     def __getstate__(self) -> dict[str, Any]:
         # What was read is keyed by CVXPY ids, which a copy renews.
-        return vars(self) | {"_events": {}}
+        return super().__getstate__() | {"_events": {}}
 
     @property
     def grad(self) -> dict[cp.Variable, None]:

@@ -63,6 +63,9 @@ class Written:
         memo.turn()
         every = list({own.id: as_chance(own) for own in constraints}.values())
         self.variables, parameters = contents([objective, *every])
+        # An ordinary problem may have been unpickled, with its chance constraints added here.
+        numbered = [*self.variables, *parameters, *every]
+        _cvxpy.skip_ids_to(1 + max((item.id for item in numbered), default=0))
         self._chances = [own for own in every if isinstance(own, ChanceConstraint)]
         own, goal = objective.expr, None
         #: The event of an objective that is a probability, and whether its opposite is sought.

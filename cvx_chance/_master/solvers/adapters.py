@@ -86,7 +86,7 @@ class Scipy(Conic):
         if program.integer.any():
             return {"mip_rel_gap": effort.relative_gap} | seconds("time_limit", effort)
         tight = {f"{side}_feasibility_tolerance": self.accuracy for side in ("primal", "dual")}
-        return tight | seconds("time_limit", effort)
+        return {"method": "highs"} | tight | seconds("time_limit", effort)
 
     def status(self, raw: Any) -> str | None:
         return cp.USER_LIMIT if raw["status"] == 1 else None

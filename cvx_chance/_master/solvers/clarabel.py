@@ -15,7 +15,6 @@ from .conic import Conic, Settings, seconds
 # Refining its linear solves takes a third of its time. A step needs that only to this accuracy, and
 # not at all if it asks for no more than the second, unless some cone is large.
 _REFINED, _UNREFINED = 1e-10, 5e-9
-_FEW_ENTRIES = 100_000  # with no more, a second thread costs more than it saves
 
 
 class Clarabel(Conic):
@@ -23,9 +22,8 @@ class Clarabel(Conic):
     tolerances: ClassVar = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
     def limits(self, program: Program, effort: Effort) -> Settings:
-        own = seconds("time_limit", effort)
-        if program.A.nnz <= _FEW_ENTRIES and not program.cones.semidefinite:
-            own["max_threads"] = 1
+        # Its pool of threads does not survive a fork, and a child would wait for it for ever.
+        own = seconds("time_limit", effort) | {"max_threads": 1}
         if effort.enough:
             own |= dict.fromkeys(self.tolerances, effort.enough)
             large = max(program.cones.curved, default=0) > 4

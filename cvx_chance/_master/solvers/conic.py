@@ -1,6 +1,5 @@
 """Any solver, through CVXPY, with the cuts stacked in one sparse CVXPY constraint."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -73,13 +72,12 @@ class Conic(Solver):
                 reply = self._attempt(program, effort, {})
             return reply, self.complaint
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # accuracy is judged by the master
-            try:
-                apart = self.blocks_threads and not is_small(program)
+        try:
+            apart = self.blocks_threads and not is_small(program)
+            with np.errstate(all="ignore"):  # accuracy is judged by the master
                 answer = in_process(call, effort) if apart else call()
-            except EOFError:
-                answer = Reply(cp.SOLVER_ERROR), "It crashed."
+        except EOFError:
+            answer = Reply(cp.SOLVER_ERROR), "It crashed."
         reply, self.complaint = answer or (Reply(cp.USER_LIMIT), "")
         return reply
 
@@ -92,21 +90,20 @@ class Conic(Solver):
         problem = cp.Problem(
             objective, [constraint for constraint, _ in cones] + cuts + bounds + fixed
         )
-        status, raw = None, None
+        status, raw, iterations = None, None, 0
         try:
             data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=self.options)
             call = partial(chain.solve_via_data, problem, data, False, self.verbose, settings)
             if (raw := self.wait_for(call, program, effort)) is None:
                 return Reply(cp.USER_LIMIT)
             status = self.status(raw)
-            problem.unpack_results(raw, chain, inverse)
+            iterations = _cvxpy.unpack_quietly(problem, raw, chain, inverse)
             status = status or problem.status
         except Exception as error:  # solvers raise every kind, even a bare Exception
             self.note(error, has_run=raw is not None)
             status = cp.USER_LIMIT if status == cp.USER_LIMIT else cp.SOLVER_ERROR
         integer = program.integer.any()
         bound = self.bound(raw) if integer and status in (cp.OPTIMAL, cp.USER_LIMIT) else -np.inf
-        iterations = int((problem.solver_stats and problem.solver_stats.num_iters) or 0)
         if x.value is None or not np.isfinite(x.value).all():
             return Reply(status, bound=bound, iterations=iterations)
         wanted = self.gives_multipliers and not integer

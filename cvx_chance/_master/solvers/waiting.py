@@ -75,8 +75,11 @@ def in_process(call: Callable[[], T], effort: Effort) -> T | None:
                 return None
         result, failure = reader.recv()
     finally:
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+        # In a program that ignores SIGCHLD, a child that has ended is gone at once.
+        with suppress(ProcessLookupError, ChildProcessError):
+            if not os.waitpid(child, os.WNOHANG)[0]:
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
         reader.close()
     if failure is not None:
         raise failure
