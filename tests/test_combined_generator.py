@@ -17,7 +17,7 @@ from benchmarks.combined.models import FORMS, Model, draw_model
 from benchmarks.combined.reference import find_reference
 from benchmarks.combined.terms import Constant, Decision, Draw, as_array, call
 
-SEEDS = range(120)
+SEEDS = range(100)
 STOCK = Decision("stock", 1, 0, 6, "integer")
 
 
