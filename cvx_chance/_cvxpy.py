@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -49,6 +49,8 @@ from ._types import Floats
 # compiling afresh once there are this many.
 _MOST_CACHED_PARAMETERS = 2000
 
+T = TypeVar("T")
+Reduction = Callable[[Any], Any]
 _JOINS = (Hstack, Vstack, Concatenate)
 _MOVES = (
     *(index, special_index, Promote, Wrap, diag_mat, diag_vec, *_JOINS),
@@ -155,6 +157,11 @@ def is_elementwise(node: cp.Expression) -> bool:
     return isinstance(node, Elementwise) or acts_on_each_entry(node)
 
 
+def is_entrywise(node: cp.Expression) -> bool:
+    """Whether each entry of an atom follows from the same entry of each broadcast argument."""
+    return is_elementwise(node) or isinstance(node, AddExpression | DivExpression | cp.multiply)
+
+
 def is_negation(node: cp.Expression) -> bool:
     return isinstance(node, NegExpression)
 
@@ -170,40 +177,63 @@ def reduced_entries(node: cp.Expression, entries: Any) -> Any:
     return np.moveaxis(entries, [*axes], range(len(axes))).reshape(-1, node.size, order="F")
 
 
-def column_form(node: cp.Expression, numeric: bool) -> Callable[[Any], Any] | None:
-    """The same reduction of each column of an array or else of an expression, if one is known."""
-    on = np if numeric else cp
-    if isinstance(node, cp.max | cp.min):
-        return partial(getattr(on, type(node).__name__), axis=0)
-    if isinstance(node, Prod) and numeric:
-        return partial(np.prod, axis=0)
+def numeric_columns(node: cp.Expression, evaluate: Callable[[Any], Any]) -> Reduction | None:
+    """An atom's reduction of its first argument, for each column of an array, if one is known."""
+    if isinstance(node, cp.max | cp.min | Prod):
+        return partial(getattr(np, type(node).__name__.lower()), axis=0)
     if isinstance(node, cp.log_sum_exp):
-        return partial(special.logsumexp if numeric else cp.log_sum_exp, axis=0)
+        return partial(special.logsumexp, axis=0)
     if isinstance(node, cp.quad_over_lin):
-        return lambda columns: on.sum(on.square(columns), axis=0) / float(node.args[1].value)
+        return lambda columns: np.square(abs(columns)).sum(axis=0) / evaluate(node.args[1]).item()
     if isinstance(node, cp.sum_largest):
-        if not numeric:
-            return lambda columns: cp.sum_largest(columns, node.k, axis=0)
-        return lambda own: np.clip(node.k - np.arange(len(own)), 0, 1) @ -np.sort(-own, axis=0)
+        shares = np.clip(node.k - np.arange(node.args[0].size // node.size), 0, 1)
+        return lambda columns: shares @ -np.sort(-columns, axis=0)
     if isinstance(node, QuadForm):
-        matrix = node.args[1].value
-        if numeric:
-            return lambda columns: (columns * (matrix @ columns)).sum(axis=0)
-        scale, rising, falling = decomp_quad(matrix)
-        if np.size(rising) and not np.size(falling):
-            return lambda columns: scale * cp.sum(cp.square(rising.T @ columns), axis=0)
-    power = {cp.norm1: 1, cp.norm_inf: np.inf}.get(type(node))
-    if power or (isinstance(node, cp.Pnorm) and (node.p == 2 or (numeric and node.p > 1))):
-        norm = np.linalg.norm if numeric else cp.norm
-        return lambda columns: norm(columns, power or float(node.p), axis=0)
+        matrix = evaluate(node.args[1])
+        return lambda columns: (columns.conj() * (matrix @ columns)).sum(axis=0).real
+    if (order := _norm_order(node)) >= 1:
+        return partial(np.linalg.norm, ord=order, axis=0)
     return None
 
 
-def own_domain(node: Any) -> list[cp.Expression | None]:
-    """What must not be positive for an atom to have a value; None for any other condition."""
-    return [
-        own.expr if isinstance(own, cp.constraints.Inequality) else None for own in node._domain()
-    ]
+def symbolic_columns(node: cp.Expression) -> Reduction | None:
+    """An atom's reduction of its first argument, for each column of an expression, if one is known.
+
+    Any other argument must be constant.
+    """
+    if isinstance(node, cp.max | cp.min | cp.log_sum_exp):
+        return partial(getattr(cp, type(node).__name__), axis=0)
+    if isinstance(node, cp.sum_largest):
+        return partial(cp.sum_largest, k=node.k, axis=0)
+    if (order := _norm_order(node)) in (1, 2, np.inf):
+        return lambda columns: cp.norm(_moduli(columns), order, axis=0)
+    if isinstance(node, cp.quad_over_lin):
+        return lambda columns: _squared_lengths(columns) / node.args[1].value.item()
+    if isinstance(node, QuadForm):
+        scale, rising, falling = decomp_quad(node.args[1].value)
+        if np.size(rising) and not np.size(falling):
+            return lambda columns: scale * _squared_lengths(rising.conj().T @ columns)
+    return None
+
+
+def _norm_order(node: cp.Expression) -> float:
+    """The p of a p-norm, and zero for any other atom."""
+    if isinstance(node, cp.Pnorm):
+        return float(node.p)
+    return {cp.norm1: 1, cp.norm_inf: np.inf}.get(type(node), 0)
+
+
+def _moduli(entries: cp.Expression) -> cp.Expression:
+    return cp.abs(entries) if entries.is_complex() else entries
+
+
+def _squared_lengths(columns: cp.Expression) -> cp.Expression:
+    return cp.sum(cp.square(_moduli(columns)), axis=0)
+
+
+def domain_conditions(node: Any) -> list[cp.Constraint]:
+    """What an atom asks of its arguments, without what they ask of theirs."""
+    return node._domain() if _is_a(node, Atom) else []
 
 
 def directions(node: cp.Expression, position: int) -> tuple[bool, bool]:
@@ -405,18 +435,16 @@ def _expanded(constraint: cp.Constraint) -> list[cp.Constraint]:
     return [first, *others]
 
 
-def _cone_data(problem: cp.Problem, parameters: list[Any], keywords: dict[str, Any]) -> Any:
-    """What `Problem.get_problem_data` returns for the cone form."""
-    keywords = dict(keywords)
-    options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
-    with np.errstate(all="ignore"):  # CVXPY's own bound propagation
-        if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
-            large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
-            keywords["ignore_dpp"] = large or not problem.is_dpp()
-        try:
-            return problem.get_problem_data(_CONE_FORM, solver_opts=options, **keywords)
-        except cp.SolverError as error:
-            raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs")) from error
+def with_room_to_recurse(call: Callable[[], T]) -> T:
+    """The result of a call in which CVXPY walks expressions.
+
+    Our frames must not count against a deep expression that CVXPY alone could take, so if the stack
+    runs out, the call is made again in a new thread, whose stack is empty.
+    """
+    with suppress(RecursionError):
+        return call()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()
 
 
 class Compiled:
@@ -433,14 +461,18 @@ class Compiled:
                 raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
         if any(isinstance(c, cp.OpRelEntrConeQuad) for c in problem.constraints):
             problem = cp.Problem(problem.objective, [*chain(*map(_expanded, problem.constraints))])
-        try:
-            data, self._chain, self._inverse = _cone_data(problem, parameters, keywords)
-        except RecursionError:
-            # Our frames must not count against a deep expression that CVXPY alone could compile.
-            # A new thread starts with an empty stack.
-            with ThreadPoolExecutor(1) as thread:
-                compiling = thread.submit(_cone_data, problem, parameters, keywords)
-            data, self._chain, self._inverse = compiling.result()
+        keywords = dict(keywords)
+        options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
+        with np.errstate(all="ignore"):  # CVXPY's own bound propagation
+            if parameters and not keywords.get("enforce_dpp") and not keywords.get("ignore_dpp"):
+                large = sum(p.size for p in parameters) > _MOST_CACHED_PARAMETERS
+                keywords["ignore_dpp"] = large or not problem.is_dpp()
+            try:
+                data, self._chain, self._inverse = problem.get_problem_data(
+                    _CONE_FORM, solver_opts=options, **keywords
+                )
+            except cp.SolverError as error:
+                raise ChanceError(_UNKNOWN_CONE.format("one that an atom needs")) from error
         self._program = data["param_prob"]
         self.c, self.b, self.A = data["c"], data["b"], sparse.csr_array(data["A"])
         self.P = sparse.csr_array(data["P"]) if "P" in data else None

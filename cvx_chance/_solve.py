@@ -78,7 +78,7 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
             )
     every, fresh = [*problem.constraints, *constraints], (Memory(), Memo())
     memory, memo = _MEMORIES.setdefault(problem, fresh) if settings.warm_start else fresh
-    written = Written(problem.objective, every, memo, gather=settings.cuts == "auto")
+    written = Written(problem.objective, every, memo)
     talks = settings.verbose or settings.solver_verbose
     with ticking(False if talks and settings.progress is None else settings.progress) as ticker:
         outcome = written.solve(settings.showing(ticker), memory)
@@ -89,7 +89,7 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
 
     _cvxpy.assign(written.variables, outcome.point)
     _cvxpy.assign_duals(every, outcome.duals)
-    written.remember(outcome)
+    written.remember()
     _cvxpy.publish(problem, result, outcome.point, outcome.duals)
     if settings.verbose:
         print(result)

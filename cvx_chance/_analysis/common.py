@@ -9,7 +9,7 @@ from .. import _cvxpy
 from .._model.graph import leaves, substitute
 from .._rewriting.quantiles import level_from_below
 from .._solve import check_problem
-from .._vocabulary.opaque import Opaque
+from .._vocabulary.opaque import Opaque, event_of
 from .._vocabulary.probability import ChanceConstraint, Probability
 from .._vocabulary.problem import as_chance, contents
 from .._vocabulary.stand_ins import is_logarithm
@@ -24,7 +24,7 @@ def checked_constraint(constraint: Any) -> ChanceConstraint:
         if isinstance(low, Quantile):
             return ChanceConstraint(Probability([low.expression <= high]), low.level, chance.id)
         if isinstance(high, Quantile):
-            level = level_from_below(level_of(high))
+            level = level_from_below(level_of(high), event_of(high).randoms)
             return ChanceConstraint(Probability([low <= high.expression]), level, chance.id)
         if is_logarithm(high):
             own = high.args[0] >= cp.exp(low)

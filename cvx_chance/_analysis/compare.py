@@ -1,6 +1,5 @@
 """The exact answer beside the usual shortcuts."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple, dataclass
@@ -29,8 +28,6 @@ from .common import (
     with_constraint,
     with_own_event,
 )
-
-_CVAR_SECONDS = 20.0  # beyond what the other versions took: on samples, it can be far the slowest
 
 
 @dataclass(frozen=True)
@@ -69,9 +66,9 @@ def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
     others, event = all_but(problem, constraint), wanted(constraint)
     exact = with_own_event(constraint)
 
-    def entry(model: str, versions: Callable[[], list[Any]], **own: Any) -> Entry:
+    def entry(model: str, versions: Callable[[], list[Any]]) -> Entry:
         try:
-            result = solve(cp.Problem(problem.objective, [*others, *versions()]), **own | options)
+            result = solve(cp.Problem(problem.objective, [*others, *versions()]), **options)
         except UnsupportedEventError:
             if model == "exact":
                 raise
@@ -101,14 +98,13 @@ def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
         levels_of(exact)  # it must not be a decision
         return [ByCvar(exact.event, exact.level, None, exact.at_most)]
 
-    began = time.perf_counter()
     with left_as_it_was(cp.Problem(problem.objective, [*others, constraint])):
         best = entry("exact", lambda: [exact])
         shortcuts = (
             entry("mean value", at_mean),
             entry("each row", partial(each_row, shared=False)),
             entry("Bonferroni", partial(each_row, shared=True)),
-            entry("CVaR", by_cvar, time_limit=_CVAR_SECONDS + time.perf_counter() - began),
+            entry("CVaR", by_cvar),
         )
     return Comparison((*shortcuts, best))
 

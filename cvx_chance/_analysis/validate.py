@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 
 from .._arrays import plain
 from .._data import labelled, labels
@@ -91,8 +91,8 @@ def validate(
     """
     event, turned = _event_in(constraint)
     check_number("confidence", confidence, Real, 0, 1)
-    outcomes, places = event.outcomes(), event.form().places
-    batch = outcomes.batch
+    written, outcomes = event.as_it_stands(), event.outcomes()
+    batch = min(written.batch, outcomes.batch)
     if isinstance(samples, float) and samples.is_integer():
         samples = int(samples)
     if np.isscalar(samples):
@@ -100,12 +100,13 @@ def validate(
         batches = _simulated(event.randoms, int(samples), batch, generator(rng))  # type: ignore[arg-type]
     else:
         batches = _held_out(event.randoms, samples, batch)
-    members = sparse.csr_array((np.ones(places.size), (places, np.arange(places.size))))
-    count, missed, failed = 0, np.zeros(event.size), np.zeros(places.size)
+    count, missed, failed = 0, np.zeros(event.size), np.zeros(event.form().places.size)
     for size, draws in batches:
-        fails = ~np.broadcast_to(outcomes(draws), (size, places.size))
-        count, failed = count + size, failed + fails.sum(axis=0)
-        missed += ((members @ fails.T) > 0).sum(axis=1) if event.shape else fails.any(axis=1).sum()
+        rows_fail = np.broadcast_to(~outcomes(draws), (size, failed.size))
+        entries_fail = np.broadcast_to(written.failures(draws), (size, event.size))
+        count += size
+        failed += rows_fail.sum(axis=0)
+        missed += entries_fail.sum(axis=0)
     held, tail = (
         (missed if turned else count - missed).reshape(event.shape, order="F"),
         (1 - confidence) / 2,
@@ -123,9 +124,8 @@ def _event_in(given: Any) -> tuple[Event, bool]:
     if type(given) is cp.log:
         given = given.args[0]
     if isinstance(given, Quantile):
-        if (value := given.value) is None:
-            event_of(given).outcomes()  # it names what has no value
-        return Event.of([given.expression <= value]), False
+        event_of(given).check_point()
+        return Event.of([given.expression <= given.value]), False
     if not isinstance(given, Probability | Complement):
         constraint = checked_constraint(given)
         return event_of(constraint.event, constraint.at_most), constraint.at_most
@@ -192,7 +192,7 @@ def _warn_if_shuffled(random: Random, table: Labelled) -> None:
     if not 1 < random.size <= _MOST_COLUMNS_COMPARED or len(table.values) < 2:
         return
     with np.errstate(all="ignore"):
-        apart = abs(random.expected_value[:, None] - table.values.mean(axis=0))
+        apart = abs(source_of(random).mean[:, None] - table.values.mean(axis=0))
         apart = np.nan_to_num(apart / table.values.std(axis=0), nan=0.0, posinf=_FAR_APART)
     pairs = optimize.linear_sum_assignment(apart**2)
     if apart.diagonal().max() > 2 * max(apart[pairs].max(), 1.0):

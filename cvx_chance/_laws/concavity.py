@@ -42,6 +42,7 @@ _ONE_PEAK = {
 _SLOPE_NOISE, _DIP_NOISE, _FAINT_SLOPE_NOISE = 1e-6, 1e-7, 1e-4
 _FIRST_STEP, _LAST_STEP = 1e-9, 1e270  # of a survey that has no better guess, and short of overflow
 _ATOM = 1e3  # an interval with this many times the mass that its density explains holds an atom
+_RESOLVED = 1e-9  # of its place: nearer the end of a support, a point has too few digits to judge
 _JUMP = 1e-4  # of its place: a rise over a shorter stretch is named as a jump
 
 
@@ -50,9 +51,9 @@ def check_one_sided(tails: Tails, level: float, rows: Names) -> None:
     if not unsure.size:
         return
     tails, rows = tails.take(unsure), rows[unsure]
-    floors = tails.floors(level)
+    floors, starts = tails.floors(level), tails.floors(max(level, FAINT))
     for side in _distinct(tails, ~_past_the_peak(tails, floors)):
-        y, risk, density = _survey(tails, side, floors[side], 1 - level)
+        y, risk, density = _survey(tails, side, starts[side], 1 - level)
         chance = np.exp(-tails.load(y, np.full(y.size, side)))
         fault = _rise(y, risk, density / chance, 1 - level) or _faint_rise(tails, side, level)
         if fault:
@@ -79,7 +80,9 @@ def _faint_rise(tails: Tails, side: int, level: float) -> tuple[float, float] | 
         return None
     loads = np.linspace(-np.log(level), -np.log(FAINT), 200)
     sides = np.full(loads.size, side)
-    y = tails.at_load(loads, sides)
+    y, end = tails.at_load(loads, sides), tails.ends()[0, side]
+    resolved = ~(y - end < _RESOLVED * abs(y))
+    y, sides = y[resolved], sides[resolved]
     slope = tails.density(y, sides) * np.exp(tails.load(y, sides))
     rising = np.flatnonzero(slope > (1 + _FAINT_SLOPE_NOISE) * np.fmin.accumulate(slope))
     return (y[rising[0] - 1], y[rising[-1]]) if rising.size else None

@@ -31,6 +31,8 @@ class Family:
     """
 
     discrete = False
+    #: Whether each draw is a root that SciPy must find.
+    is_slow = False
     name = ""  # SciPy's name where the family is built in
     loc: Floats
     scale: Floats
@@ -108,6 +110,14 @@ class Parametric(Family):
         self.generator, self.shapes, self.loc, self.scale = generator, list(shapes), loc, scale
         self.discrete = isinstance(generator, stats.rv_discrete)
         self.name = built_in_name(generator)
+
+    @property
+    def is_slow(self) -> bool:  # type: ignore[override]
+        base, kind = (
+            stats.rv_discrete if self.discrete else stats.rv_continuous,
+            type(self.generator),
+        )
+        return kind._rvs is base._rvs and kind._ppf is base._ppf
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         # Some discrete samplers insist on whole-number types for their counts.

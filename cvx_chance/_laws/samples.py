@@ -12,6 +12,8 @@ from .._data.labels import Labels
 from .._errors import warn
 from .._types import Floats
 
+_SHUFFLING_SEED = 19690501
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -29,8 +31,21 @@ class Samples:
     def mean(self) -> Floats:
         return self.weights @ self.values
 
+    def shuffled(self) -> Floats:
+        """The scenarios in one fixed random order. The first shape a plan, and the rest test it."""
+        return np.random.default_rng(_SHUFFLING_SEED).permutation(self.values)
+
+    def shaping_half(self) -> "Samples":
+        values = self.shuffled()[: half_of(len(self.values))]
+        return Samples(self.shape, values, np.full(len(values), 1 / len(values)), self.axes)
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.values[rng.choice(self.weights.size, count, p=self.weights)]
+
+
+def half_of(count: int) -> int:
+    """How many of so many scenarios a mean reads, when the others must test a plan."""
+    return (count + 1) // 2
 
 
 def read_samples(samples: Any, weights: Any = None, confidence: Any = None) -> Samples:

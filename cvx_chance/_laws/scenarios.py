@@ -1,10 +1,16 @@
 """The law of rows that read one set of scenarios."""
 
 import numpy as np
+from scipy import special, stats
 
 from .._errors import warn
 from .._types import Floats, Ints, Numbers
 from .base import ATOM_ROUNDING, FAINT, Law, allowed_risk, least_chance, load_of
+
+#: Independent data draw a warning of serial correlation this rarely, and never for less than this.
+_FALSE_ALARM, _LEAST_CORRELATION = 1e-3, 0.2
+_MOST_TESTED = 5000, 200  # scenarios, and columns
+_LEAST_VARIETY = 0.4  # of the ranks' variance without ties: under it, the normal test misleads
 
 
 class Scenarios(Law):
@@ -47,4 +53,29 @@ def warn_if_too_few(weights: Floats, level: float) -> None:
             f"a risk, which needs at least {np.ceil(1 / risk):.0f} before one may fail. The answer "
             "meets the level on this sample only. Check that the samples hold one scenario a row, "
             "add more, or fit a distribution."
+        )
+
+
+def warn_if_serial(values: Floats, name: str) -> None:
+    """Warn if each scenario plainly follows the last, by the lag-one correlation of the ranks.
+
+    A column that is sorted says nothing of the order in which it was drawn, and is passed over.
+    """
+    values = values[: _MOST_TESTED[0], :: -(-values.shape[1] // _MOST_TESTED[1])]
+    count, moves = len(values), np.diff(values, axis=0)
+    ranks = stats.rankdata(values, axis=0) - (count + 1) / 2
+    squares = np.square(ranks).sum(axis=0)
+    is_sorted = (moves >= 0).all(axis=0) | (moves <= 0).all(axis=0)
+    tested = ~is_sorted & (squares > _LEAST_VARIETY * count**3 / 12)
+    if not tested.any():
+        return
+    correlations = (ranks[1:] * ranks[:-1]).sum(axis=0)[tested] / squares[tested]
+    strongest = correlations[np.argmax(abs(correlations))]
+    by_chance = -special.ndtri(_FALSE_ALARM / (2 * tested.sum())) / np.sqrt(count)
+    if abs(strongest) > max(by_chance, _LEAST_CORRELATION):
+        warn(
+            f"confidence= assumes independent scenarios, but those of {name} have a serial "
+            f"correlation of {strongest:.2f} from one to the next, so the plan may miss its level "
+            "more often than promised. Keep only scenarios that are far enough apart, as with "
+            "samples[::10]. Shuffling hides the dependence, and does not remove it."
         )

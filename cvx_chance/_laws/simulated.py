@@ -31,6 +31,10 @@ class Simulated:
         mean = np.array(mean() if callable(mean) else mean, dtype=float)
         return np.broadcast_to(mean.squeeze() if not self.shape else mean, self.shape).ravel("F")
 
+    @property
+    def is_discrete(self) -> bool:
+        return hasattr(self.frozen, "pmf")
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         draws = np.reshape(self.frozen.rvs(size=count, random_state=rng), (count, *self.shape))
         return draws.reshape(count, -1, order="F").astype(float)

@@ -68,7 +68,7 @@ class Gaussian:
 
     def covariance(self) -> sparse.coo_array:
         count = np.count_nonzero(self.columns) * np.count_nonzero(self.rows)
-        check_entries(count, "The covariance of the draws")
+        check_entries(int(count), "The covariance of the draws")
         return sparse.kron(sparse.coo_array(self.columns), sparse.coo_array(self.rows), "coo")
 
     def covariance_times(self, weights: Floats) -> Floats:

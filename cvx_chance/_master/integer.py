@@ -180,12 +180,17 @@ class _Search:
         return min([*bounds, *(bound for bound, _ in nodes)], default=np.inf)
 
     def _ask(self, node: Program, setup: Setup, effort: Effort, tighten: bool) -> Reply:
+        limit = effort.node_limit
+        if limit and limit.is_reached:
+            return Reply(cp.USER_LIMIT)
         centre = self._centre()
         if tighten:
             node = self._entries.tightened(node, self._value + self._tolerance()).about(centre)
         scaling = setup(node)
         reply = scaling.undo(self._solver.solve(scaling.apply(node), scaling.effort(effort), False))
         self._solution.iterations += reply.iterations
+        if limit and reply.status == cp.USER_LIMIT:
+            limit.is_reached = True
         return reply if reply.x is None or not tighten else replace(reply, x=reply.x + centre)
 
     def _excess(self, node: Program, x: Floats) -> Floats:

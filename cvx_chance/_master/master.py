@@ -15,7 +15,7 @@ from .._cvxpy import Compiled
 from .._types import Floats, Ints
 from . import steps
 from .assembly import assemble
-from .checks import FEASIBILITY, is_contradictory
+from .checks import FEASIBILITY, admits, is_contradictory
 from .integer import Integers
 from .lattice import link_lattice
 from .program import Effort, Links, Program, Reply, Solution
@@ -28,6 +28,7 @@ from .solvers.choice import Choice
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
 # cost of this many spreads, and at least this share of all the terms.
 _SPREADS_AT_STAKE, _CANCELLED = 20, 1e-4
+_TRACE = 1e-8  # of a column's unit: an interior-point method may leave this much of a zero
 _LEAST_WEIGHT = 1e-6  # of a typical cost: the curvature's weight where the budget is slack
 
 
@@ -161,6 +162,17 @@ class Master:
     def adopted(self, reply: Reply) -> Solution:
         """What such a search has found, unchecked."""
         return self._completed(Solution(reply.status, reply.x, duals=reply.duals))
+
+    def without_traces(self, solution: Solution) -> Solution | None:
+        """The point with zeros for a solver's traces; None if it has none, or needs them."""
+        program, x = self._program, solution.x
+        assert x is not None
+        is_trace = (abs(x) < _TRACE * self.scaling.columns) & ~program.pooled
+        is_trace &= (x != 0) & (program.lower <= 0) & (program.upper >= 0)
+        cleaned = np.where(is_trace, 0.0, x)
+        if not (is_trace.any() and admits(program, self._routes.entries, cleaned, program.integer)):
+            return None
+        return self._completed(replace(solution, x=cleaned, admissible=True))
 
     def switch_solver(self) -> bool:
         """Give up on the first solver for continuous masters, if another may take its place."""

@@ -15,6 +15,7 @@ from .cones import Cones
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
 _NEARLY_WHOLE = 1e-6  # a bound this close to a whole number is that number, as it is to solvers
 _LEAST_SECONDS = 1e-3  # some solvers read a time limit of zero as none
+_SECONDS_A_NODE, _SECONDS_AN_ENTRY = 2e-4, 2e-7  # about what HiGHS takes on models of scenarios
 
 
 def round_up(values: Floats) -> Floats:
@@ -169,6 +170,20 @@ class Program:
         return replace(self, cuts=self.cuts[:0], at_least=np.zeros(0), touches=np.zeros(0))
 
 
+@dataclass
+class NodeLimit:
+    """A limit on the integer programs of one solve that does not depend on the clock."""
+
+    #: About how long each may take on an ordinary core.
+    seconds: float
+    #: Whether one has been stopped by it, after which no more are begun.
+    is_reached: bool = False
+
+    def nodes(self, program: Program) -> int:
+        entries = program.A.nnz + program.cuts.nnz
+        return max(int(self.seconds / (_SECONDS_A_NODE + _SECONDS_AN_ENTRY * entries)), 1)
+
+
 @dataclass(frozen=True)
 class Effort:
     """When a solver must stop, by `time.perf_counter`, and the gaps at which it may."""
@@ -183,6 +198,7 @@ class Effort:
     #: An objective that some point of an integer program is known to reach, so that the work is
     #: all in the proof.
     cutoff: float = np.inf
+    node_limit: NodeLimit | None = None
 
     @property
     def seconds(self) -> float:
@@ -192,6 +208,12 @@ class Effort:
     @property
     def spent(self) -> bool:
         return time.perf_counter() >= self.deadline
+
+    def nodes(self, option: str, program: Program) -> dict[str, int]:
+        """A solver's option for the most nodes of an integer program, if they are limited."""
+        if self.node_limit is None or not program.integer.any():
+            return {}
+        return {option: self.node_limit.nodes(program)}
 
     def tolerance(self, program: Program, x: Floats, share: float = 1.0) -> float:
         """The gap at a point in the objective's units, with this share of the relative gap."""

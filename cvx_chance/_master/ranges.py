@@ -43,6 +43,11 @@ class Ranges:
         self._columns = model.first_column(own) + np.arange(vector.size)
         self._routes: Routes | None = None
 
+    @property
+    def entries(self) -> int:
+        """Those of the matrix that each solve works on."""
+        return self._program.A.nnz
+
     def quick(self) -> Floats:
         """The least and the greatest that follow from the rows one at a time."""
         return np.array(Entries(self._program).implied_box(self._program))[:, self._columns]

@@ -12,19 +12,21 @@ from .._errors import TooLargeError, UnsupportedEventError
 from .._laws.base import Accuracy, load_of
 from .._laws.joint import Estimate
 from .._laws.samples import Samples
-from .._laws.scenarios import warn_if_too_few
+from .._laws.scenarios import warn_if_serial, warn_if_too_few
 from .._types import Floats, Ints, Numbers
-from .finite import ScenarioSet, enumerated
+from .domains import DomainEvaluator
+from .finite import ScenarioSet, enumerated, fresh_draws
 from .graph import Evaluator, leaves, of_kind
 from .outcomes import Outcomes
-from .random import Random, source_of
+from .random import Random, slow_entries, source_of
 from .rows import Rows
 
 #: The chance of being off by three standard errors in one direction.
 RARELY = float(special.ndtr(-3))
 #: No more numbers than these are drawn for one estimate, or kept for all scenarios and rows.
 MOST_DRAWN, MOST_KEPT = 60_000_000, 50_000_000
-_FIRST_BATCH = 4000  # draws: batches double from this, so a slow sampler soon meets the deadline
+#: Where each number is a root to be found: how many are drawn, if they show so many failures.
+_MOST_SLOW, _FEWEST_SLOW_FAILURES = 10_000, 100
 _FIRST_DRAWS = 20_000
 
 
@@ -71,48 +73,39 @@ class AnyRows(Rows):
 
     def excess_in(self, scenarios: ScenarioSet) -> Floats:
         """At the current point, with a row a scenario."""
-        outcomes, count = Outcomes(self.inequalities, self.randoms), scenarios.weights.size
-        parts = np.array_split(np.arange(count), -(-count // outcomes.batch))
-        return np.vstack(
-            [
-                np.broadcast_to(outcomes.excess(scenarios.take(at)), (at.size, self.random.size))
-                for at in parts
-            ]
-        )
+        outcomes = Outcomes(self.inequalities)
+        return np.vstack([outcomes.excess(b.draws) for b in scenarios.batches(outcomes.batch)])
 
     def simulate(
         self, count: int, rng: np.random.Generator, deadline: float = np.inf
     ) -> Iterator[Floats]:
-        """The same under fresh draws, in batches; after the deadline, no further ones."""
-        outcomes, size = Outcomes(self.inequalities, self.randoms), _FIRST_BATCH
-        while size := min(size, outcomes.batch, count):
-            yield outcomes.excess({random: random.sample(size, rng) for random in self.randoms})
-            count, size = count - size, 2 * size
-            if time.perf_counter() > deadline:
-                return
+        """The same under fresh draws, in batches; fewer, if the deadline leaves no time for all."""
+        outcomes = Outcomes(self.inequalities)
+        return map(outcomes.excess, fresh_draws(self.randoms, count, rng, outcomes.batch, deadline))
+
+    def most_draws(self, risk: float) -> int:
+        """How many can be afforded in one pass, to measure about this risk."""
+        most = MOST_DRAWN / self.width
+        if slow := slow_entries(self.randoms):
+            most = min(most, max(_MOST_SLOW / slow, _FEWEST_SLOW_FAILURES / risk))
+        return int(max(most, 100))
 
     def draws_for(self, risk: float, tolerance: float) -> int:
         """How many make three standard errors this share of the risk, as far as they fit."""
         small = max(min(risk, 1 - risk), 1 / MOST_DRAWN)
-        return int(
-            np.clip(
-                9 * (1 - small) / (small * tolerance**2), 100, max(MOST_DRAWN // self.width, 100)
-            )
-        )
+        return int(np.clip(9 * (1 - small) / (small * tolerance**2), 100, self.most_draws(small)))
 
     def estimate(self, values: Floats, accuracy: Accuracy) -> Estimate:
         if self.exact is not None:
-            return self.exact.estimate(self.exact.values(Evaluator()), accuracy)
+            return self.exact.estimate(self.exact.values(DomainEvaluator()), accuracy)
         if self.scenarios:
             return self.weighed(
                 self.worst(self.excess_in(self.scenarios)) > 0, self.scenarios.weights
             )
-        first = self._failures(
-            min(_FIRST_DRAWS, self.draws_for(0.5, accuracy.tolerance)), accuracy.rng
-        )
-        return self.counted(
-            self.draws_for(first[0].max() / first[1], accuracy.tolerance), accuracy.rng
-        )
+        count = min(_FIRST_DRAWS, self.draws_for(0.5, accuracy.tolerance))
+        failed, count = self._failures(count, accuracy.rng, time.perf_counter() + accuracy.seconds)
+        count = self.draws_for(max(failed.max(), 1) / count, accuracy.tolerance)
+        return self.counted(count, accuracy.rng, time.perf_counter() + accuracy.seconds)
 
     def weighed(self, failed: Floats, weights: Floats) -> Estimate:
         return Estimate(self._by_row(load_of(weights @ failed, weights @ ~failed)))
@@ -126,7 +119,7 @@ class AnyRows(Rows):
 
     def risks(self, values: Floats) -> Floats:
         if self.exact is not None:
-            return self.exact.risks(self.exact.values(Evaluator()))
+            return self.exact.risks(self.exact.values(DomainEvaluator()))
         if self.scenarios:
             return self.scenarios.weights @ (self.excess_in(self.scenarios) > 0)
         count = self.draws_for(0.1, 0.02)
@@ -147,6 +140,9 @@ class AnyRows(Rows):
         sampled = any(isinstance(source_of(random), Samples) for random in self.randoms)
         if self.scenarios and sampled and not self.confidence and level < 1:
             warn_if_too_few(self.scenarios.weights, level)
+        for random in self.randoms:
+            if isinstance(source := source_of(random), Samples) and source.confidence:
+                warn_if_serial(source.values, random.name())
 
     def _failures(
         self, count: int, rng: np.random.Generator, deadline: float = np.inf

@@ -17,7 +17,7 @@ from .._types import Floats, Names, Numbers
 from .graph import Evaluator
 from .linear import Matrix
 from .moments import deviations
-from .rows import ExactRows, Limit, certain_tolerance, measure, raised
+from .rows import ExactRows, Limit, certain_tolerance, measure, raised, vanishing_limit
 from .terms import Terms
 
 _PAST_A_HALF = 0.5 + 1e-9  # at a half, the two quantiles of a draw with atoms may cross
@@ -86,9 +86,8 @@ class RandomCoefficients(ExactRows):
         """Each row's load."""
         values, sizes = measure(self.limits, evaluate)
         values, sizes = values - evaluate(self.mean), np.where(np.isfinite(sizes), sizes, 0.0)
-        tolerance = certain_tolerance(sizes)
-        loads = np.where(values + tolerance >= 0, 0.0, np.inf)
-        varies = (deviation := evaluate(self.deviation)) > tolerance
+        loads = np.where(values + certain_tolerance(sizes) >= 0, 0.0, np.inf)
+        varies = (deviation := evaluate(self.deviation)) > vanishing_limit(sizes)
         loads[varies] = -special.log_ndtr(values[varies] / deviation[varies])
         if self._alone.size:
             rows, factor = self._terms.row[self._alone], evaluate(self._coefficients)

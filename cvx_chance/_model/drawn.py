@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _cvxpy
+from .._errors import ChanceError
 from .._types import Floats, Ints
 from .batch import Batch
 from .graph import Evaluator, broadcast, flat, leaves, of_kind, stacked
@@ -14,6 +15,7 @@ from .linear import Matrix, matrix_of, numbered, product_terms, spread_over
 from .random import Random
 from .split import Splitter
 from .terms import Terms
+from .text import brief
 
 
 class Drawn:
@@ -50,7 +52,7 @@ class Drawn:
             return sum(parts[1:], parts[0]) if parts else cp.Constant(np.zeros(entries.size))
         others = [self._splitter.dependence(argument) for argument in node.args[1:]]
         fixed = random == [0] and not any(other.variable or other.parameters for other in others)
-        if fixed and (reduction := _cvxpy.column_form(node, numeric=False)):
+        if fixed and (reduction := _cvxpy.symbolic_columns(node)):
             lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))[:, entries]
             vector = self(node.args[0], lines.ravel("F"), draws.repeat(len(lines)))
             return reduction(cp.reshape(vector, lines.shape, order="F"))
@@ -61,7 +63,13 @@ class Drawn:
 
     def _numbers(self, node: cp.Expression, entries: Ints, draws: Ints) -> Floats:
         every, place = np.unique(draws, return_inverse=True)
-        return Batch({r: own[every] for r, own in self._draws.items()})(node)[entries, place]
+        numbers = Batch({r: own[every] for r, own in self._draws.items()})(node)[entries, place]
+        if np.isnan(numbers).any():
+            raise ChanceError(
+                f"{brief(node)} has no value for some draws, which lie outside its domain. Keep "
+                "the argument inside it, as with cp.pos, or leave out those scenarios."
+            )
+        return numbers
 
     def _from_terms(self, node: cp.Expression, entries: Ints, draws: Ints) -> cp.Expression:
         if id(node) not in self._affine:

@@ -1,20 +1,24 @@
-"""All that some draws can be, where that is a finite list."""
+"""Sets of scenarios: all that some draws can be, where that is a finite list, or fresh draws."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
-from .._laws.atoms import atoms_from
+from .._laws.atoms import MOST_ATOMS, atoms_from
+from .._laws.families import Table as ListedFamily
 from .._laws.samples import Samples
 from .._laws.sources import Independent
+from .._sizes import MOST_ENTRIES
 from .._types import Floats, Ints, Mask
 from .random import Random, source_of
 
 #: Independent finite draws are combined into no more scenarios than this.
 MOST_COMBINATIONS = 100_000
+#: The values of a group of entries, one set a row, and the mass of each set.
 Table = tuple[Floats, Floats]
+_FIRST_BATCH, _GROWTH = 16, 4  # batches grow from few draws, in case the sampler is slow
 
 
 @dataclass(frozen=True)
@@ -24,43 +28,99 @@ class ScenarioSet:
     draws: dict[Random, Floats]
     weights: Floats
 
+    @classmethod
+    def equally_likely(cls, draws: dict[Random, Floats]) -> "ScenarioSet":
+        count = len(next(iter(draws.values())))
+        return cls(draws, np.full(count, 1 / count))
+
     def take(self, which: Ints | Mask | slice) -> dict[Random, Floats]:
         return {random: values[which] for random, values in self.draws.items()}
 
+    def batches(self, most: int) -> Iterator["ScenarioSet"]:
+        """In order, at most so many at a time, with their weights as they are."""
+        for start in range(0, self.weights.size, most):
+            span = slice(start, start + most)
+            yield ScenarioSet(self.take(span), self.weights[span])
+
+
+def fresh_draws(
+    randoms: Sequence[Random],
+    count: int,
+    rng: np.random.Generator,
+    most_at_once: int,
+    deadline: float = np.inf,
+) -> Iterator[dict[Random, Floats]]:
+    """So many draws, in batches; or fewer, if the next batch would end after the deadline."""
+    size = _FIRST_BATCH
+    while size := min(size, most_at_once, count):
+        began = time.perf_counter()
+        yield {random: random.sample(size, rng) for random in randoms}
+        now = time.perf_counter()
+        affordable = size * (deadline - now) / (now - began) if now > began else np.inf
+        count, size = count - size, _GROWTH * size
+        if affordable < min(size, most_at_once, count):
+            size = count = max(int(affordable), 0)
+
+
+def drawn_scenarios(
+    randoms: Sequence[Random], count: int, rng: np.random.Generator, deadline: float = np.inf
+) -> ScenarioSet:
+    """So many fresh draws, or as many as there is time for."""
+    batches = list(fresh_draws(randoms, count, rng, count, deadline))
+    return ScenarioSet.equally_likely(
+        {random: np.concatenate([batch[random] for batch in batches]) for random in randoms}
+    )
+
 
 def tables_of(random: Random) -> list[Table] | None:
-    """For each independent group of its entries, their values, one set a row, and the masses."""
-    source = source_of(random)
-    if isinstance(source, Samples):
-        return [(source.values, source.weights)]
-    if not isinstance(source, Independent):
-        return None
-    tails, ends = source.tails, source.tails.ends()
-    fixed = ends[0] == ends[1]
-    if not (np.isfinite(ends).all() and (tails.discrete | fixed).all()):
-        return None
-    tables = []
-    for side, first in enumerate(ends[0]):
-        if fixed[side]:
-            tables.append((np.array([[first]]), np.ones(1)))
-        else:
-            atoms = atoms_from(tails, side, first, 0.0, side)
-            tables.append((atoms.values[atoms.masses > 0, None], atoms.masses[atoms.masses > 0]))
-    return tables
+    """A table for each independent group of its entries, if all can be listed."""
+    return list(_tables(random)) if _can_be_listed(random) else None
 
 
 def enumerated(randoms: Sequence[Random]) -> ScenarioSet | None:
     """Every combination of their values; None if one is not finite, or if they are too many."""
-    every = [own for random in randoms if (own := tables_of(random)) is not None]
-    counts = [masses.size for own in every for _, masses in own]
-    if len(every) < len(randoms) or prod(counts) > max([MOST_COMBINATIONS, *counts]):
+    if not all(map(_can_be_listed, randoms)):
         return None
-    rest, weights, draws = np.arange(prod(counts)), np.ones(prod(counts)), {}
-    for random, own in zip(randoms, every, strict=True):
+    width = sum(random.size for random in randoms)
+    tables: dict[Random, list[Table]] = {random: [] for random in randoms}
+    count = longest = 1
+    for random in randoms:
+        for table in _tables(random):
+            tables[random].append(table)
+            count, longest = count * table[1].size, max(longest, table[1].size)
+            if count > longest and (count > MOST_COMBINATIONS or count * width > MOST_ENTRIES):
+                return None
+    rest, weights, draws = np.arange(count), np.ones(count), {}
+    for random in randoms:
         columns = []
-        for values, masses in own:
-            rest, at = np.divmod(rest, masses.size)
-            weights *= masses[at]
-            columns.append(values[at])
-        draws[random] = np.hstack(columns).reshape((weights.size, *random.shape), order="F")
+        for values, masses in tables[random]:
+            rest, chosen = np.divmod(rest, masses.size)
+            weights *= masses[chosen]
+            columns.append(values[chosen])
+        draws[random] = np.hstack(columns).reshape((count, *random.shape), order="F")
     return ScenarioSet(draws, weights)
+
+
+def _can_be_listed(random: Random) -> bool:
+    source = source_of(random)
+    if not isinstance(source, Independent):
+        return isinstance(source, Samples)
+    tails, (least, greatest) = source.tails, source.tails.ends()
+    if not (np.isfinite([least, greatest]).all() and (tails.discrete | (least == greatest)).all()):
+        return False
+    is_listed = np.array([isinstance(family, ListedFamily) for family in tails.families])
+    return bool((is_listed[tails.family] | (greatest - least < MOST_ATOMS)).all())
+
+
+def _tables(random: Random) -> Iterator[Table]:
+    source = source_of(random)
+    if isinstance(source, Samples):
+        yield source.values, source.weights
+        return
+    assert isinstance(source, Independent)
+    for entry, (least, greatest) in enumerate(source.tails.ends().T):
+        if least == greatest:
+            yield np.array([[least]]), np.ones(1)
+        else:
+            atoms = atoms_from(source.tails, entry, least, 0.0, entry)
+            yield atoms.values[atoms.masses > 0, None], atoms.masses[atoms.masses > 0]

@@ -66,22 +66,32 @@ class Evaluator:
 
     def __init__(self, given: dict[int, Any] | None = None) -> None:
         """``given`` holds values, by id, to take in place of some variables' own."""
-
-        def visit(node: cp.Expression, values: list[Any]) -> Any:
-            is_given = given and isinstance(node, cp.Variable) and node.id in given
-            return given[node.id] if given and is_given else _cvxpy.value_from(node, values)
-
-        self._fold = Fold(visit if given else _cvxpy.value_from)
+        self._given = given or {}
+        # A plain function is quicker, and lets the values be freed as soon as the evaluator is.
+        is_plain = not given and type(self) is Evaluator
+        self._fold = Fold(_cvxpy.value_from if is_plain else self.value_from)
 
     def __call__(self, expression: cp.Expression) -> Any:
-        """A dense array, or None while a leaf has no value. Outside a domain it is quietly NaN."""
+        """A dense array, or None while a leaf has no value. NumPy's warnings are kept quiet."""
         value = self.as_stored(expression)
         if value is None:
             return None
-        return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+        value = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if np.iscomplexobj(value) and expression.is_complex():
+            return value
+        return np.asarray(value.real, dtype=float)
+
+    def column(self, expression: cp.Expression) -> Any:
+        """The entries, column by column, as a matrix of one column."""
+        return self(expression).reshape(-1, 1, order="F")
+
+    def value_from(self, node: cp.Expression, operands: list[Any]) -> Any:
+        if isinstance(node, cp.Variable) and node.id in self._given:
+            return self._given[node.id]
+        return _cvxpy.value_from(node, operands)
 
     def as_stored(self, expression: cp.Expression) -> Any:
-        """The same, but a sparse or complex value stays so."""
+        """The value as CVXPY holds it, which may be sparse."""
         with np.errstate(all="ignore"):
             return self._fold(expression)
 

@@ -19,7 +19,7 @@ from .coefficients import RandomCoefficients
 from .graph import Evaluator
 from .linear import Matrix
 from .moments import deviations, multiples
-from .rows import Limit, Rows, certain_tolerance, measure, raised
+from .rows import Limit, Rows, certain_tolerance, measure, raised, vanishing_limit
 from .terms import Terms
 
 MOST_ROWS, MOST_TERMS = 2000, 1_000_000
@@ -76,10 +76,10 @@ class NormalRows(Rows):
         """Each row's slack in deviations, and then the factors that the draws multiply."""
         (slack, sizes), deviation = measure(self.slacks, evaluate), evaluate(self.deviation)
         # A row whose deviation has vanished is certain, and round-off must not make it a toss-up.
-        tolerance = certain_tolerance(sizes + measure(self.limits, evaluate)[1])
-        sure = np.where(slack + tolerance >= 0, np.inf, -np.inf)
+        sizes = sizes + measure(self.limits, evaluate)[1]
+        sure = np.where(slack + certain_tolerance(sizes) >= 0, np.inf, -np.inf)
         with np.errstate(all="ignore"):
-            z = np.where(deviation > tolerance * self.varies, slack / deviation, sure)
+            z = np.where(deviation > vanishing_limit(sizes) * self.varies, slack / deviation, sure)
         return np.append(np.where(np.isnan(z), -np.inf, z), evaluate(self.terms.vector))
 
     def weights(self, factors: Floats) -> Matrix:

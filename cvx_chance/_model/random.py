@@ -1,5 +1,6 @@
 """The random leaf of an expression."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from .._cvxpy import KeepsIdsApart
 from .._data import labelled, labels
-from .._laws.samples import read_samples
-from .._laws.sources import Source, read_distribution
+from .._laws.samples import Samples, read_samples
+from .._laws.simulated import Simulated
+from .._laws.sources import Independent, Source, read_distribution
 from .._types import Floats
 
 
@@ -31,6 +33,8 @@ class Random(KeepsIdsApart, cp.Parameter):
 
     #: Higher than a DataFrame's, so that pandas leaves ``series >= random`` to this class.
     __pandas_priority__ = 5000
+    #: Whether a mean has been taken of samples with a confidence, and so may shape a plan.
+    _has_given_mean = False
 
     def __init__(self, distribution: Any, name: str | None = None):
         self._draw_from(read_distribution(distribution), name)
@@ -56,7 +60,9 @@ class Random(KeepsIdsApart, cp.Parameter):
             The name shown in expressions and errors.
         confidence : float, optional
             Take the scenarios as independent draws from a population, and meet the level for that
-            population, with this confidence.
+            population, with this confidence. It does not hold for a series in which each value
+            follows the last; a solve warns if the scenarios plainly do. Half of them are kept to
+            test the plan, so take means from this object, and not from the data.
         """
         random = cls.__new__(cls)
         random._draw_from(read_samples(samples, weights, confidence), name)
@@ -79,9 +85,11 @@ class Random(KeepsIdsApart, cp.Parameter):
 
     @property
     def expected_value(self) -> Floats:
-        """The mean of each entry; NaN or infinite where there is none."""
-        with np.errstate(invalid="ignore"):
-            return self._source.mean.reshape(self.shape, order="F")
+        """The mean of each entry; NaN or infinite where there is none.
+
+        Of samples with ``confidence``, it reads only the half that does not test the plan.
+        """
+        return mean_of(for_means(self))
 
     @property
     def value(self) -> None:
@@ -162,6 +170,39 @@ def random_from(source: Source) -> Random:
     random = Random.__new__(Random)
     random._draw_from(source, None)
     return random
+
+
+def mean_of(random: Random) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return random._source.mean.reshape(random.shape, order="F")
+
+
+def for_means(random: Random) -> Random:
+    """The draws that a mean may read. Samples that will test a plan must not also shape it."""
+    source = random._source
+    if not (isinstance(source, Samples) and source.confidence):
+        return random
+    random._has_given_mean = True
+    return random_from(source.shaping_half())
+
+
+def has_given_mean(random: Random) -> bool:
+    return random._has_given_mean
+
+
+def has_atoms(random: Random) -> bool:
+    """Whether some value of it has a probability of its own."""
+    source = random._source
+    if isinstance(source, Independent):
+        return bool(source.tails.discrete.any())
+    return isinstance(source, Samples) or (isinstance(source, Simulated) and source.is_discrete)
+
+
+def slow_entries(randoms: Iterable[Random]) -> int:
+    """How many of their entries SciPy draws by root-finding, at some milliseconds a draw."""
+    sources = [random._source for random in randoms if isinstance(random._source, Independent)]
+    families = [family for source in sources for family in source.tails.families]
+    return sum(family.loc.size for family in families if family.is_slow)
 
 
 def name_of(random: Random) -> str | None:

@@ -114,6 +114,13 @@ class AnyReading(Reading):
         return rows if isinstance(rows, AnyRows) else self.as_any(rows)
 
 
+class WrittenReading(Reading):
+    """Rows of which nothing is taken on trust but their value under each draw."""
+
+    def _exact_or_any(self, splitter: Splitter) -> Rows:
+        return self.as_any()
+
+
 def _opposed_pairs(rows: SeparateLimits, matrix: Matrix, places: Ints) -> Ints | None:
     """The random rows, if those of each place limit one continuous draw from both sides."""
     random = np.flatnonzero(rows.random)

@@ -18,6 +18,7 @@ from .text import brief
 
 _LEAST_LOAD = 1e-12  # at less, SciPy's quantiles no longer tell a row's spread
 _VANISHED = 1e-11  # of the largest row's terms: a row with less has only a solver's round-off
+_MOST_TRACE = 1e-4  # in the row's units: beside a large offset, more than this is a real deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,11 @@ def certain_tolerance(sizes: Floats) -> Floats:
     return CERTAIN_ROUNDING * np.where(
         sizes > _VANISHED * sizes.max(), sizes, min(sizes.max(), 1.0)
     )
+
+
+def vanishing_limit(sizes: Floats) -> Floats:
+    """The most that a solver leaves of draws that the variables cancel, in rows of these sizes."""
+    return np.minimum(certain_tolerance(sizes), _MOST_TRACE)
 
 
 def joined(limits: Sequence[Limit]) -> Limit:

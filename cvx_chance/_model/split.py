@@ -26,8 +26,13 @@ from .text import brief
 #: A coefficient is the round-off of a linear solve if it is that small beside the same one in
 #: another row, and beside this.
 _MOST_BESIDE = 10.0
-#: Products of a draw and a variable, each of which takes about a kilobyte to compile.
-MOST_PRODUCTS = 3_000_000
+#: A product of a draw and a variable takes about a kilobyte to compile, and any other term of a
+#: draw about a quarter of that to list.
+_MOST_PRODUCTS, _MOST_TERMS = 3_000_000, 10_000_000
+
+
+class NotFiniteError(ValueError):
+    """A draw is multiplied by NaN or infinity."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +55,11 @@ class Splitter:
 
     The random part of an expression is a matrix with a column for each entry of each `Random`,
     and for each entry of each product of a random and a variable factor. With ``at_point``, the
-    variables count as the constants that they hold, so that there are no such products.
+    variables count as the constants that it gives them, so that there are no such products.
     """
 
-    def __init__(self, at_point: bool = False):
-        self._at_point, self._evaluate = at_point, Evaluator()
+    def __init__(self, at_point: Evaluator | None = None):
+        self._at_point, self._evaluate = at_point is not None, at_point or Evaluator()
         self.dependence = Fold(self._dependence)
         #: The expression with every draw at zero, or None where nothing is left.
         self.fixed = Fold(self._fixed, self.operands)
@@ -96,7 +101,7 @@ class Splitter:
         def visit(node: cp.Expression, inner: list[Mask]) -> Mask:
             if not inner:
                 return np.full(node.size, isinstance(node, Random))
-            if _cvxpy.is_sum(node) or _cvxpy.is_elementwise(node) or isinstance(node, cp.multiply):
+            if _cvxpy.is_entrywise(node):
                 pairs = zip(inner, node.args, strict=True)
                 return np.any([own[spread_over(a.shape, node.shape)] for own, a in pairs], axis=0)
             if _cvxpy.is_linear(node):
@@ -124,6 +129,7 @@ class Splitter:
     def terms(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Terms:
         """The coefficients of the draws, where those may depend on the variables."""
         whole, size = self._stacked(expressions), sum(random.size for random in randoms)
+        _check_size(whole.nnz, _MOST_TERMS, "terms with a draw in them")
         plain = sparse.coo_array(self._restricted(whole, randoms))
         # Each part lists rows, draws, entries of the factors (0 is the constant) and weights.
         parts = [(plain.row, plain.col, np.zeros(plain.nnz, dtype=np.intp), plain.data)]
@@ -135,7 +141,7 @@ class Splitter:
             if not (used := np.flatnonzero(in_use[columns])).size:
                 continue
             products += used.size * terms_in_entry(atom)
-            _check_size(products)
+            _check_size(products, _MOST_PRODUCTS, "products of a draw and a variable")
             if id(other) not in starts:
                 starts[id(other)], width = width, width + other.size
                 factors.append(other)
@@ -169,7 +175,9 @@ class Splitter:
         ]
         whole = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
         if not np.isfinite(whole.data).all():
-            raise ValueError("A coefficient of a Random is NaN or infinite; check its constants.")
+            raise NotFiniteError(
+                "A coefficient of a Random is NaN or infinite; check its constants."
+            )
         return whole
 
     def _restricted(self, matrix: Matrix, randoms: Sequence[Random]) -> Matrix:
@@ -208,7 +216,9 @@ class Splitter:
             return True
         if self._at_point or not any(o.variable for o in operands if not o.random):
             return False
-        return operands[position].variable or node.is_complex() or not _cvxpy.is_product(node)
+        if operands[position].variable or not _cvxpy.is_product(node):
+            return True
+        return any(factor.is_complex() for factor in node.args)
 
     def _fixed(self, node: Any, operands: list[cp.Expression | None]) -> cp.Expression | None:
         if not operands:
@@ -252,11 +262,11 @@ class Splitter:
         return Matrix((matrix.data, matrix.indices, matrix.indptr), shape=shape)
 
 
-def _check_size(products: int) -> None:
-    if products > MOST_PRODUCTS:
+def _check_size(count: int, most: int, what: str) -> None:
+    if count > most:
         raise TooLargeError(
-            f"The event multiplies a draw by a variable more than {MOST_PRODUCTS:,} times, which "
-            "is the limit. Keep only the rows that can bind, or let fewer coefficients be random."
+            f"The rows have more than {most:,} {what}, which is the limit. Keep only the rows that "
+            "can bind, or let fewer of their coefficients be random."
         )
 
 

@@ -1,9 +1,10 @@
 """What has been worked out about an event, kept until its Parameters change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,17 +14,21 @@ from .._arrays import groups, join, plain
 from .._laws.base import Accuracy
 from .._laws.joint import Estimate
 from .._model.any_rows import AnyRows, confidence_of
-from .._model.graph import Evaluator, broadcast, flat, leaves, of_kind
+from .._model.domains import DomainEvaluator
+from .._model.finite import enumerated
+from .._model.graph import broadcast, flat, leaves, of_kind
 from .._model.names import row_labels, row_names
 from .._model.normal_rows import NormalBands
 from .._model.outcomes import Outcomes
 from .._model.random import Random
-from .._model.reading import AnyReading, Reading
-from .._model.rows import PairedLimits, Rows
+from .._model.reading import AnyReading, Reading, WrittenReading
+from .._model.rows import PairedLimits
 from .._model.split import Splitter
 from .._model.values import check_values, same_values, snapshot
 from .._types import Floats, Ints, Names, Numbers
-from .form import Form, Statement, form_of
+from .form import Form, form_of, written_form
+from .statements import Statement, WrittenEvent
+from .strict import draws_meet_variables
 
 _RISK_TOL = 0.005  # how well a probability is integrated when it is asked for outside a solve
 
@@ -36,7 +41,6 @@ class Part:
     rows: Ints
     #: The event's entry that each of those numbers belongs to.
     places: Ints
-    _known: tuple[Rows, Floats, Estimate] | None = None
 
     def own(self, every: Numbers) -> Numbers:
         """Its share of what is given for each entry."""
@@ -45,23 +49,29 @@ class Part:
     def estimate_at(self, values: Floats) -> Estimate:
         return self.reading.rows().estimate(values, Accuracy(_RISK_TOL, np.random.default_rng(0)))
 
-    def estimate(self, evaluate: Evaluator) -> Estimate:
-        rows, known = self.reading.rows(), self._known
-        values = rows.values(evaluate)
-        if not (known and known[0] is rows and np.array_equal(known[1], values)):
-            known = self._known = rows, values, self.estimate_at(values)
-        return known[2]
 
-    def remember(self, estimate: Estimate, evaluate: Evaluator) -> None:
-        """Keep an estimate made elsewhere as that of the current point."""
-        self._known = self.reading.rows(), self.reading.rows().values(evaluate), estimate
+@dataclass(frozen=True)
+class _Known:
+    """A probability at some values of the variables and Parameters, and the event that gave it."""
+
+    values: list[Floats]
+    estimate: Estimate
+    event: "Event"
 
 
 class Event:
     """One event, or an array of them."""
 
-    def __init__(self, statements: Sequence[Statement], shape: tuple[int, ...]):
+    def __init__(
+        self,
+        statements: Sequence[Statement],
+        shape: tuple[int, ...],
+        ties_at: dict[int, Any] | None = None,
+        is_left_as_written: bool = False,
+    ):
+        """``ties_at`` is the point at which the steps of strict rows are measured, if any."""
         self.statements, self.shape, self.size = statements, shape, prod(shape)
+        self._ties_at, self.is_left_as_written = ties_at, is_left_as_written
         self.leaves = leaves(own.inequality for own in statements)
         self.variables = of_kind(cp.Variable, self.leaves)
         self.randoms = of_kind(Random, self.leaves)
@@ -70,6 +80,11 @@ class Event:
         ]
         self._form: tuple[Form, list[Floats]] | None = None
         self._parts: dict[tuple[bytes, ...], Part] = {}
+        self._known: _Known | None = None
+        #: Whether the values of its Parameters went into its form.
+        self._reads_parameters = False
+        #: Whether its rows have only random right sides, and whether variables meet its draws.
+        self._has_plain_rows = self._draws_meet_variables = False
 
     @classmethod
     def of(
@@ -83,21 +98,66 @@ class Event:
             statements.append(Statement(row, np.arange(row.size) * (not joint), strict))
         return cls(statements, shape)
 
+    @classmethod
+    def joined(cls, events: Sequence["Event"]) -> "Event":
+        """The entries of several events, end to end."""
+        statements, start = [], 0
+        for event in events:
+            statements += [replace(s, places=start + s.places) for s in event.statements]
+            start += event.size
+        return cls(statements, (start,))
+
+    def measured_at(self, point: dict[int, Any]) -> "Event":
+        """The same event, with its steps past ties in the units that its rows have at a point."""
+        return Event(self.statements, self.shape, point, self.is_left_as_written)
+
+    def left_as_written(self) -> "Event":
+        """The same event, to be solved by the general method with no rewriting."""
+        return Event(self.statements, self.shape, self._ties_at, is_left_as_written=True)
+
+    def allowing_ties(self) -> "Event":
+        return Event([replace(s, strict=False) for s in self.statements], self.shape)
+
     def form(self, splitter: Splitter | None = None) -> Form:
-        if self._form and not self._form[0].is_numeric:
+        if self._form and not self._reads_parameters:
             return self._form[0]
+        if self._form and same_values(snapshot(self.parameters), self._form[1]):
+            return self._form[0]
+        is_strict = any(statement.strict for statement in self.statements)
         splitter = splitter or Splitter()
-        if any(own.strict or not splitter.is_plain(own.inequality.expr) for own in self.statements):
+        rows = [statement.inequality for statement in self.statements]
+        if is_strict or not all(splitter.is_plain(row.expr) for row in rows):
             check_values(self.parameters)
-        given = snapshot(self.parameters)
-        if not (self._form and same_values(given, self._form[1])):
-            self._form, self._parts = (form_of(self.statements, splitter), given), {}
-            vars(self).pop("_sides", None)
+        make = written_form if self.is_left_as_written else form_of
+        self._form = make(self.statements, splitter, self._ties_at), snapshot(self.parameters)
+        is_rewritten = [*map(id, self._form[0].rows)] != [*map(id, rows)]
+        self._reads_parameters = is_strict or is_rewritten or self._form[0].is_bent
+        self._has_plain_rows = all(splitter.is_plain(row.expr) for row in rows)
+        self._draws_meet_variables = any(draws_meet_variables(row, splitter) for row in rows)
+        self._parts = {}
+        vars(self).pop("_sides", None)
         return self._form[0]
+
+    @property
+    def is_revised(self) -> bool:
+        """Whether it is a copy that was made to be solved in another way."""
+        return self.is_left_as_written or self._ties_at is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has only random right sides, which are solved just as they were written."""
+        return not self.form().steps.any() and self._has_plain_rows
+
+    @property
+    def guesses_steps(self) -> bool:
+        """Whether its steps past ties rest on a guess at the size of the variables."""
+        return bool(self.form().steps.any()) and self._draws_meet_variables and self._ties_at is None
 
     def parts(self, splitter: Splitter | None = None, levels: Floats | None = None) -> list[Part]:
         """As few as can be, for these levels if they are to be solved."""
         places, parts = self.form(splitter).places, []
+        if self.is_left_as_written:
+            return [self.as_any()]
         surely = np.zeros(places.size, dtype=bool) if levels is None else levels[places] == 1
         if surely.any():
             parts.append(self._part(np.flatnonzero(surely), self.shape != (), surely=True))
@@ -136,6 +196,8 @@ class Event:
     def separately(self, splitter: Splitter | None, rows: Ints | None = None) -> Part | None:
         """These rows, or all, as events of their own, if each entry has one draw at most."""
         places = self.form(splitter).places
+        if self.is_left_as_written:
+            return None
         part = self._part(np.arange(places.size) if rows is None else rows, separate=True)
         if isinstance(own := part.reading.rows(splitter), AnyRows):
             return None
@@ -161,17 +223,21 @@ class Event:
         """That of the current point, if there is one."""
         if not self.has_point():
             return None
-        splitter, evaluate = Splitter(), Evaluator()
-        parts = self.parts(splitter)
-        for part in parts:
-            part.reading.rows(splitter)
-        return self.estimate_from(parts, [part.estimate(evaluate) for part in parts])
+        if not (known := self._known_here()):
+            event = self._as_solved_here()
+            known = self._known = _Known(self._values(), event._estimate(), event)
+        return known.estimate
+
+    def remember(self, estimate: Estimate, solved: "Event") -> None:
+        """Keep a solve's estimate as that of the current point, with the event as it was solved."""
+        self._known = _Known(self._values(), estimate, solved)
 
     def row_risks(self) -> Floats | None:
         if not self.has_point():
             return None
-        splitter, evaluate, risks = Splitter(), Evaluator(), np.empty(self.form().places.size)
-        for part in self.parts(splitter):
+        event, splitter, evaluate = self._with_rows_here(), Splitter(), DomainEvaluator()
+        risks = np.empty(event.form().places.size)
+        for part in event.parts(splitter):
             rows = part.reading.rows(splitter)
             risks[part.rows] = rows.risks(rows.values(evaluate))
         return risks
@@ -181,9 +247,18 @@ class Event:
         return row_labels(Splitter().pattern(expressions, self.randoms), self.randoms)
 
     def outcomes(self) -> Outcomes:
+        """Its rows at the current point, as `row_risks` counts them."""
+        self.check_point()
+        return Outcomes(self._with_rows_here().form().shown)
+
+    def as_it_stands(self) -> WrittenEvent:
+        """The statements at the current point."""
+        self.check_point()
+        return WrittenEvent(self.statements, self.shape)
+
+    def check_point(self) -> None:
         if unset := self._unset():
             raise ValueError(f"{unset[0]} has no value. Solve the problem first, or set its value.")
-        return Outcomes(self.form().shown, self.randoms)
 
     def each_row(self, levels: Floats, shared: bool = False) -> list[cp.Constraint]:
         """Each row alone at its entry's level, or if ``shared``, at an equal share of its risk."""
@@ -198,6 +273,39 @@ class Event:
             constraints += rows.each_at(own)
         return constraints
 
+    def _values(self) -> list[Floats]:
+        return snapshot([*self.variables, *self.parameters])
+
+    def _known_here(self) -> _Known | None:
+        is_current = self._known and same_values(self._values(), self._known.values)
+        return self._known if is_current else None
+
+    def _as_solved_here(self) -> "Event":
+        """The event with the steps past ties that suit the current point."""
+        if known := self._known_here():
+            return known.event
+        if not self.guesses_steps:
+            return self
+        return self.measured_at({v.id: _cvxpy.dense_value(v) for v in self.variables})
+
+    def _with_rows_here(self) -> "Event":
+        """The same, but with the rows that `labels` names, even if it was solved as written."""
+        event = self._as_solved_here()
+        return (
+            Event(self.statements, self.shape, event._ties_at)
+            if event.is_left_as_written
+            else event
+        )
+
+    def _estimate(self) -> Estimate:
+        if not self.is_plain and (scenarios := enumerated(self.randoms)):
+            return self.as_it_stands().exactly(scenarios)
+        splitter, evaluate = Splitter(), DomainEvaluator()
+        parts = self.parts(splitter)
+        values = [part.reading.rows(splitter).values(evaluate) for part in parts]
+        estimates = [part.estimate_at(at) for part, at in zip(parts, values, strict=True)]
+        return self.estimate_from(parts, estimates)
+
     def _part(
         self, rows: Ints, separate: bool, surely: bool = False, general: bool = False
     ) -> Part:
@@ -210,7 +318,8 @@ class Event:
             elif any(new is not old for new, old in zip(own, form.shown, strict=True)):
                 names = row_names(self.labels())
             places = form.places[rows if separate else rows[:1]]
-            reading = (AnyReading if general else Reading)(
+            kind = WrittenReading if self.is_left_as_written else AnyReading if general else Reading
+            reading = kind(
                 own, places if separate else None, surely, names, partial(self._shown, rows)
             )
             self._parts[key] = Part(reading, rows, places)

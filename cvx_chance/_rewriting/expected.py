@@ -8,25 +8,43 @@ from .. import _cvxpy
 from .._errors import UnsupportedEventError
 from .._model.drawn import Drawn
 from .._model.finite import MOST_COMBINATIONS, enumerated, tables_of
-from .._model.graph import Fold, leaves, of_kind, rebuilt, substitute
-from .._model.random import Random
+from .._model.graph import Evaluator, Fold, leaves, of_kind, rebuilt, substitute
+from .._model.random import Random, for_means, mean_of
 from .._model.split import Splitter
 from .._model.text import brief
 from .._types import Floats
 
 
 def at_means(expressions: list[cp.Expression]) -> list[cp.Expression]:
-    means = [(random, random.expected_value) for random in of_kind(Random, leaves(expressions))]
-    for random, mean in means:
-        if not np.isfinite(mean).all():
-            raise UnsupportedEventError(
-                f"The distribution of {random.name()} has no mean that SciPy knows. Use its "
-                "median instead, with quantile or each_row."
-            )
-    return substitute(expressions, means)
+    """With each `Random` at its mean.
+
+    What is then constant is worked out, so that CVXPY sees the sign of each entry that is used.
+    """
+    splitter, evaluate = Splitter(), Evaluator()
+
+    def visit(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
+        if isinstance(node, Random):
+            return cp.Constant(_finite_mean(node))
+        dependence, node = splitter.dependence(node), rebuilt(node, operands)
+        is_number = dependence.random and not (dependence.variable or dependence.parameters)
+        return cp.Constant(evaluate(node)) if is_number else node
+
+    return [*map(Fold(visit, splitter.operands), expressions)]
+
+
+def _finite_mean(random: Random) -> Floats:
+    if not np.isfinite(mean := mean_of(random)).all():
+        raise UnsupportedEventError(
+            f"The distribution of {random.name()} has no mean that SciPy knows. Use its median "
+            "instead, with quantile or each_row."
+        )
+    return mean
 
 
 def expected(expression: cp.Expression) -> cp.Expression:
+    randoms = of_kind(Random, leaves([expression]))
+    halves = [(random, half) for random in randoms if (half := for_means(random)) is not random]
+    (expression,) = substitute([expression], halves)
     splitter = Splitter()
 
     def operands(node: cp.Expression) -> list[cp.Expression]:
@@ -77,8 +95,7 @@ def _is_entry_by_entry(root: cp.Expression, splitter: Splitter) -> bool:
     def visit(node: cp.Expression, inner: list[bool]) -> bool:
         if not splitter.dependence(node).random:
             return True
-        own = not inner or _cvxpy.is_sum(node) or _cvxpy.is_elementwise(node)
-        own = own or isinstance(node, cp.multiply) or _cvxpy.is_quotient(node)
-        return own and all(inner) and node.shape == root.shape
+        is_entrywise = not inner or _cvxpy.is_entrywise(node)
+        return is_entrywise and all(inner) and node.shape == root.shape
 
     return Fold(visit, splitter.operands)(root)

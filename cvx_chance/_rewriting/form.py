@@ -2,25 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from .._arrays import join
 from .._model.split import Splitter
-from .._types import Ints
+from .._types import Floats, Ints
 from .peeled import peeled
 from .pieces import Expander
-from .strict import steps
+from .statements import Statement
+from .strict import tie_steps
 from .transformed import transformed
-
-
-@dataclass(frozen=True, eq=False)
-class Statement:
-    """An inequality, and for each of its entries, which entry of the probability it is part of."""
-
-    inequality: cp.Constraint
-    places: Ints
-    strict: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,52 +24,86 @@ class Form:
     rows: list[cp.Constraint]
     #: Each row's entry of the probability.
     places: Ints
-    #: Whether the rows rest on the values of Parameters.
-    is_numeric: bool
     #: Whether they are still not affine in their draws.
     is_bent: bool
+    #: By how much each strict row was tightened.
+    steps: Floats
 
 
-def form_of(statements: Sequence[Statement], splitter: Splitter) -> Form:
-    first = _attempt(statements, splitter)
+def form_of(
+    statements: Sequence[Statement], splitter: Splitter, point: dict[int, Any] | None
+) -> Form:
+    """The rows in the plainest form that is found. Ties are measured at the ``point``, if given."""
+    pieces, steps = _past_ties(_in_pieces(statements, splitter), point)
+    first = _transformed(pieces, steps, splitter)
     if _is_plain(first, splitter):
         return first
-    bare = [replace(own, inequality=peeled(own.inequality, splitter)) for own in statements]
-    pairs = [(new.inequality, old.inequality) for new, old in zip(bare, statements, strict=True)]
+    bare = [replace(piece, inequality=peeled(piece.inequality, splitter)) for piece in pieces]
+    pairs = [(new.inequality, old.inequality) for new, old in zip(bare, pieces, strict=True)]
     if all(new is old for new, old in pairs) or any(new.shape != old.shape for new, old in pairs):
         return first
-    second = _attempt(bare, splitter)
+    second = _transformed(_in_pieces(bare, splitter), steps, splitter)
     if second.is_bent or not all(row.is_dcp() for row in second.rows):
         return first
     if not _is_plain(second, splitter):
-        return replace(second, is_numeric=True) if first.is_bent else first
-    same = np.array_equal(first.places, second.places)
-    return replace(second, shown=first.shown if same else second.shown, is_numeric=True)
+        return second if first.is_bent else first
+    has_same_rows = np.array_equal(first.places, second.places)
+    return replace(second, shown=first.shown) if has_same_rows else second
 
 
-def _attempt(statements: Sequence[Statement], splitter: Splitter) -> Form:
-    rows = [own.inequality for own in statements]
-    places = [own.places for own in statements]
-    if bent := any(splitter.dependence(row.expr).bent for row in rows):
-        expand = Expander(splitter)
-        for index, (row, entries) in enumerate([*map(expand, rows)]):
-            rows[index], places[index] = row, places[index][entries]
-    strict, moved = [index for index, own in enumerate(statements) if own.strict], False
-    for index, step in zip(
-        strict, steps([rows[at] for at in strict]) if strict else (), strict=True
-    ):
+def written_form(
+    statements: Sequence[Statement], splitter: Splitter, point: dict[int, Any] | None
+) -> Form:
+    """The rows as they were written, but for the steps past ties."""
+    stepped, steps = _past_ties(statements, point)
+    rows = [statement.inequality for statement in stepped]
+    return Form(rows, rows, _places(stepped), _any_bent(stepped, splitter), steps)
+
+
+def _in_pieces(statements: Sequence[Statement], splitter: Splitter) -> Sequence[Statement]:
+    """With absolute values, maxima and minima as several rows."""
+    if not _any_bent(statements, splitter):
+        return statements
+    expand, expanded = Expander(splitter), []
+    for statement in statements:
+        inequality, entries = expand(statement.inequality)
+        expanded.append(Statement(inequality, statement.places[entries], statement.strict))
+    return expanded
+
+
+def _past_ties(
+    statements: Sequence[Statement], point: dict[int, Any] | None
+) -> tuple[list[Statement], Floats]:
+    """Statements that are not strict, and the steps that make them so."""
+    strict = [index for index, statement in enumerate(statements) if statement.strict]
+    steps = tie_steps([statements[index].inequality for index in strict], point) if strict else []
+    stepped = list(statements)
+    for index, step in zip(strict, steps, strict=True):
+        row = statements[index].inequality
         if step.any():
-            (low, high), moved = rows[index].args, True
-            rows[index] = low + step.reshape(rows[index].shape, order="F") <= high
-    every = np.concatenate(places)
-    affine = transformed(rows, every) if bent else rows
-    return Form(rows, affine or rows, every, bent or moved, affine is None)
+            row = row.args[0] + step.reshape(row.shape, order="F") <= row.args[1]
+        stepped[index] = Statement(row, statements[index].places)
+    return stepped, join(steps)
+
+
+def _transformed(statements: Sequence[Statement], steps: Floats, splitter: Splitter) -> Form:
+    rows, places = [statement.inequality for statement in statements], _places(statements)
+    affine = transformed(rows, places) if _any_bent(statements, splitter) else rows
+    return Form(rows, affine or rows, places, affine is None, steps)
+
+
+def _places(statements: Sequence[Statement]) -> Ints:
+    return np.concatenate([statement.places for statement in statements])
+
+
+def _any_bent(statements: Sequence[Statement], splitter: Splitter) -> bool:
+    return any(splitter.dependence(statement.inequality.expr).bent for statement in statements)
 
 
 def _is_plain(form: Form, splitter: Splitter) -> bool:
     """Whether it is affine, and has one random row a place if a draw multiplies a variable."""
     expressions = [row.expr for row in form.rows]
-    if form.is_bent or not any(splitter.dependence(own).bilinear for own in expressions):
+    if form.is_bent or not any(splitter.dependence(e).bilinear for e in expressions):
         return not form.is_bent
     random = np.repeat(
         [splitter.dependence(e).random for e in expressions], [e.size for e in expressions]

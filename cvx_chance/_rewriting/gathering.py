@@ -1,7 +1,5 @@
 """Many demands on one row each, gathered into one, which costs far less to set up."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 
@@ -29,19 +27,14 @@ def gathered(
 
 def _is_one_row(demand: Demand) -> bool:
     rows = sum(statement.inequality.size for statement in demand.event.statements)
+    if demand.event.is_revised:
+        return False
     return rows == 1 and not (demand.kind is Kind.LEVEL and demand.limit[0] == 1)
 
 
 def _joined(demands: list[Demand], memo: Memo, splitter: Splitter) -> Demand | None:
     events, limits = [own.event for own in demands], [own.limit for own in demands]
-
-    def together() -> Event:
-        statements = [
-            replace(e.statements[0], places=np.array([at])) for at, e in enumerate(events)
-        ]
-        return Event(statements, (len(events),))
-
-    event, kind = memo.get(events, together), demands[0].kind
+    event, kind = memo.get(events, lambda: Event.joined(events)), demands[0].kind
     if not (part := event.separately(splitter)):
         return None
     if isinstance(rows := part.reading.rows(), PairedLimits) and not (

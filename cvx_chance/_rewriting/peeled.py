@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
+from .._model.domains import domain_of
 from .._model.graph import Evaluator, broadcast
 from .._model.split import Splitter
-from .transformed import sign_of
+from .transformed import reciprocal, sign_of
 
 #: A side, its limit, and whether that limits it from above.
 _Bound = tuple[cp.Expression, cp.Expression, bool]
@@ -39,7 +40,7 @@ def _divided(
         own, its = splitter.dependence(draws), splitter.dependence(other)
         apart = own.random and its.variable and not (own.variable or its.random)
         if apart and (sign := sign_of(draws)):
-            return other, cp.multiply(limit, cp.power(draws, -1)), upper == (sign > 0)
+            return other, cp.multiply(limit, reciprocal(draws)), upper == (sign > 0)
     return None
 
 
@@ -75,8 +76,11 @@ def _peel(
     if isinstance(side, cp.log) and not upper:
         return inner, cp.exp(limit) - isinstance(side, cp.log1p), upper
     exponent = _cvxpy.exponent(side) or 0.0
-    if exponent > 0 and exponent % 2 == 0 and upper and (positive or own.variable):
-        return cp.abs(inner), cp.power(limit, 1 / exponent), upper
+    if upper and (positive or own.variable):
+        if exponent > 0 and exponent % 2 == 0 and not domain_of(side):
+            return cp.abs(inner), cp.power(limit, 1 / exponent), upper
+        if exponent < 0:  # this also keeps the argument in its domain
+            return inner, cp.power(limit, 1 / exponent), not upper
     if 0 < exponent < 1 and not upper:
         return inner, cp.power(cp.pos(limit), 1 / exponent), upper
     return None

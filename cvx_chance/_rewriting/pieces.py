@@ -58,6 +58,10 @@ _MOST, _LEAST = 0, 1
 class Expander:
     def __init__(self, splitter: Splitter):
         self._dependence, self._evaluate = splitter.dependence, Evaluator()
+        #: CVXPY's own test walks the graph as a tree, so it is asked only above a complex operand.
+        self._is_complex: Fold[bool] = Fold(
+            lambda node, inner: (any(inner) or not inner) and node.is_complex()
+        )
         self._fold: Fold[_Both] = Fold(
             lambda node, own: (self._visit(node, own, _MOST), self._visit(node, own, _LEAST)),
             lambda node: _cvxpy.operands(node) if self._dependence(node).bent else [],
@@ -76,7 +80,7 @@ class Expander:
         return smaller <= larger, owner
 
     def _visit(self, node: cp.Expression, operands: list[_Both], sense: int) -> _Pieces | None:
-        if not operands:
+        if not operands or any(map(self._is_complex, node.args)):
             return None
 
         def own(position: int, sense: int) -> _Pieces:

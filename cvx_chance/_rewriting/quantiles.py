@@ -1,5 +1,7 @@
 """A quantile: the least t at which ``P(expression <= t)`` reaches the level."""
 
+from collections.abc import Callable, Sequence
+
 import cvxpy as cp
 import numpy as np
 from scipy import optimize
@@ -9,65 +11,87 @@ from .._laws.base import allowed_risk
 from .._laws.scenarios import Scenarios
 from .._model.any_rows import AnyRows
 from .._model.batch import Batch
-from .._model.finite import enumerated
+from .._model.domains import conditions_on_variables
+from .._model.finite import enumerated, fresh_draws
 from .._model.graph import Evaluator, leaves, of_kind, substitute
-from .._model.random import Random
+from .._model.outcomes import NUMBERS_AT_ONCE
+from .._model.random import Random, has_atoms, slow_entries
+from .._model.rows import measure
+from .._model.worst import WorstCase
+from .._types import Floats
 from .event import Event
 
-_PAST = 1e-9  # of the level or its risk: more than the round-off that a level forgives
-_DRAWS, _RISK_TOL = 2000, 0.01
+#: Of the level or its risk: more than the round-off that a level forgives; and where the
+#: probability moves in jumps, more than a plan may miss the level by.
+_PAST, _PAST_A_JUMP = 1e-9, 4e-6
+_DRAWS, _FEW_DRAWS, _RISK_TOL = 2000, 20, 0.01
 _SAME = 1e-11  # of the draws' size: a root this close to a value that was drawn is that atom
 
 
-def level_from_below(level: float) -> float:
+def level_from_below(level: float, randoms: Sequence[Random]) -> float:
     """The quantile is t or more just where ``P(expression >= t)`` exceeds ``1 - level``."""
-    return 1 - level + _PAST * min(level, 1 - level)
+    past = _PAST_A_JUMP if any(map(has_atoms, randoms)) else _PAST
+    return 1 - level + past * min(level, 1 - level)
 
 
-def quantile_at(expression: cp.Expression, level: float) -> float | None:
-    """At the current point, if there is one."""
-    every, evaluate = leaves([expression]), Evaluator()
-    randoms = of_kind(Random, every)
-    known = [
-        own for own in of_kind(cp.Variable | cp.Parameter, every) if not isinstance(own, Random)
-    ]
-    if any(evaluate(own) is None for own in known):
-        return None
+def quantile_at(expression: cp.Expression, level: float, from_above: bool) -> float:
+    """At the current point. A draw outside a domain is infinite: upward if ``from_above``."""
+    randoms, rng = of_kind(Random, leaves([expression])), np.random.default_rng(0)
+    most_at_once = max(NUMBERS_AT_ONCE // sum([4, *(random.size for random in randoms)]), 1)
+
+    def values_under(draws: dict[Random, Floats]) -> Floats:
+        values = Batch(draws)(expression)[0]
+        return np.where(np.isnan(values), np.inf if from_above else -np.inf, values)
+
+    def sample(count: int) -> Floats:
+        return np.concatenate([*map(values_under, fresh_draws(randoms, count, rng, most_at_once))])
+
     if scenarios := enumerated(randoms):
-        values = Batch(scenarios.draws)(expression)
-        return float(Scenarios(values.T, scenarios.weights).floors(level)[0])
-    rng, limit = np.random.default_rng(0), cp.Variable()
-    drawn = Batch({r: r.sample(_DRAWS, rng) for r in randoms})(expression)[0]
-    event = Event.of(
-        [substitute([expression], [(own, evaluate(own)) for own in known])[0] <= limit]
-    )
-
-    if isinstance(rows := event.parts()[0].reading.rows(), AnyRows):
-        limit.value = 0.0
-        excess = rows.simulate(rows.draws_for(1 - level, _RISK_TOL), rng)
-        return float(
-            np.quantile(np.vstack([*map(rows.worst, excess)]), level, method="inverted_cdf")
-        )
+        values = values_under(scenarios.draws)
+        return float(Scenarios(values[:, None], scenarios.weights).floors(level)[0])
+    limit = cp.Variable()
+    event = Event.of([_at_current_point(expression) <= limit])
+    rows = event.parts(levels=np.array([level]))[0].reading.rows()
+    if isinstance(rows, AnyRows):
+        values = sample(rows.draws_for(1 - level, _RISK_TOL))
+        return float(np.quantile(values, level, method="inverted_cdf"))
 
     def spare(value: float) -> float:
+        """Positive where the level is met at this limit, and negative elsewhere."""
         limit.value = value
+        if isinstance(rows, WorstCase):
+            slack = measure(rows.limits_at(level), Evaluator())[0].min()
+            return float(np.nan_to_num(slack, nan=-1.0))
         estimate = event.estimate()
         assert estimate is not None
-        own = estimate.chance - level if level < 0.5 else 1 - level - estimate.risk
+        margin = estimate.chance - level if level < 0.5 else 1 - level - estimate.risk
         # On a step, any value that meets the level must count as above the root.
-        return (
-            max(own, EPSILON)
-            if estimate.risk <= allowed_risk(level) and estimate.meets(level)
-            else own
-        )
+        is_met = estimate.risk <= allowed_risk(level) and estimate.meets(level)
+        return max(margin, EPSILON) if is_met else margin
 
-    low, high = np.nanmin(drawn), np.nanmax(drawn)
-    size = float(np.nanmedian(abs(drawn))) or max(-low, high) or 1.0
+    return _root(spare, sample(_FEW_DRAWS if slow_entries(randoms) else _DRAWS))
+
+
+def _at_current_point(expression: cp.Expression) -> cp.Expression:
+    """With numbers for its variables, which leaves more exact methods, unless a domain is lost."""
+    if conditions_on_variables(expression):
+        return expression
+    evaluate, variables = Evaluator(), of_kind(cp.Variable, leaves([expression]))
+    return substitute([expression], [(variable, evaluate(variable)) for variable in variables])[0]
+
+
+def _root(spare: Callable[[float], float], drawn: Floats) -> float:
+    """Where a rising function turns positive, starting from the range of some draws."""
+    drawn = drawn[np.isfinite(drawn)] if np.isfinite(drawn).any() else np.zeros(1)
+    low, high = float(drawn.min()), float(drawn.max())
+    size = float(np.median(abs(drawn))) or max(-low, high) or 1.0
     width = max(high - low, _SAME * size)
-    while spare(low) > 0:
+    while np.isfinite(low) and spare(low) > 0:
         low, width = low - width, 4 * width
-    while spare(high) < 0 and width < np.inf:
+    while np.isfinite(high) and spare(high) < 0:
         high, width = high + width, 4 * width
+    if not np.isfinite(high - low):
+        return high if np.isfinite(low) else low
     root = optimize.brentq(spare, low, high, xtol=SUM_ROUNDING * size, maxiter=300)
-    nearest = drawn[np.nanargmin(abs(drawn - root))]
+    nearest = drawn[np.argmin(abs(drawn - root))]
     return float(nearest if abs(nearest - root) <= _SAME * size else root)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _cvxpy
 from .._laws.joint import Estimate
-from .._model.graph import Evaluator, stacked
+from .._model.graph import stacked
 from .._model.rows import Limit, PairedLimits, RandomLimits
 from .._model.split import Splitter
 from .._model.task import Decided, Requirement, Task
@@ -26,6 +26,8 @@ from .event import Event, Part
 from .gathering import gathered
 from .memo import Memo
 
+#: The key of a goal among the demands' keys, which are CVXPY's ids and so are positive.
+GOAL = 0
 _TOO_UNLIKELY = (
     "A probability under cp.log may have to be smaller than a double can hold, and no smaller one "
     "is sought. Bound the variables so that each row keeps some chance of holding."
@@ -97,21 +99,13 @@ class Rewritten:
         return self._within_reach(replace(outcome, result=result, duals=duals), options)
 
     def estimates(self, outcome: Outcome) -> dict[int, Estimate]:
-        """By the demands' keys."""
-        found: dict[int, Estimate] = {}
+        """By the demands' keys, and `GOAL`."""
+        found = {GOAL: outcome.estimates[-1]} if self._goal and outcome.estimates else {}
         for group in self._groups if outcome.estimates else ():
             whole = group.whole.event.estimate_from(group.parts, group.own(outcome.estimates))
             every = group.members, group.each(whole.load), group.each(whole.error)
             found |= {own.key: Estimate(*numbers) for own, *numbers in zip(*every, strict=True)}
         return found
-
-    def remember(self, outcome: Outcome) -> None:
-        """Once the variables hold the point, keep the estimates that have an error."""
-        parts, evaluate = [part for group in self._groups for part in group.parts], Evaluator()
-        parts += self._goal.event.parts() if self._goal else []
-        for part, estimate in zip(parts, outcome.estimates, strict=False):
-            if np.any(estimate.error):
-                part.remember(estimate, evaluate)
 
     def warn_about_levels(self) -> None:
         for own in self.task.requirements:

@@ -1,6 +1,14 @@
-"""``low < high``, as ``low + step <= high``. The two differ only where a row has atoms."""
+"""``low < high``, as ``low + step <= high``.
+
+The two differ only where the sides can tie: where a draw has atoms, or where the variables or
+Parameters cancel it. The step must be too small to matter and too large for round-off, so it is
+measured on some draws, in the row's own units.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,45 +17,83 @@ from scipy import stats
 from .._arrays import rows_of, smallest
 from .._doubles import SUM_ROUNDING
 from .._laws.base import ATOM_ROUNDING
-from .._laws.samples import Samples
-from .._laws.sources import Independent
 from .._model.batch import Batch
 from .._model.graph import broadcast, is_whole, leaves, of_kind, substitute
-from .._model.random import Random, source_of
-from .._model.split import Splitter
-from .._types import Floats
+from .._model.random import Random, has_atoms
+from .._model.split import NotFiniteError, Splitter
+from .._types import Floats, Mask
 
 #: Of a row's draws, counted up to this many times their range, or else of its terms: a little more
 #: than a row may be broken by.
 _STEP, _MOST_SPREADS = 4e-9, 10
 _WHOLE_STEP = 1e-5  # of the least coefficient: more than solvers let whole numbers be off by
+_PAST_ROUNDING = 6 * ATOM_ROUNDING  # of a row's terms: more than counts as a tie
 _DRAWS = 64
 
 
-def steps(rows: Sequence[cp.Constraint]) -> list[Floats]:
-    """For each inequality, the step of each of its rows."""
-    every, rng = leaves(rows), np.random.default_rng(0)
-    draws = {random: random.sample(_DRAWS, rng) for random in of_kind(Random, every)}
-    variables = of_kind(cp.Variable, every)
-    sides = [broadcast(side, row.shape) for row in rows for side in row.args]
-    sides = substitute(sides, [(variable, np.zeros(variable.shape)) for variable in variables])
-    low, high = _values(sides, draws)
-    fixed = np.subtract(*_values(sides, {random: 0 * own[:1] for random, own in draws.items()}))
-    repeats = (np.diff(np.sort(low - high, axis=1), axis=1) == 0).any(axis=1) | (not draws)
-    terms, spreads = _typical(abs(low) + abs(high)), np.ptp(low - high, axis=1)
-    sizes = np.minimum(_typical(abs(low - high - fixed)), _MOST_SPREADS * spreads)
-    sizes = np.where(spreads > SUM_ROUNDING * terms, sizes, np.where(terms > 0, terms, 1.0))
-    found = _STEP * sizes + 2 * ATOM_ROUNDING * terms
+@dataclass(frozen=True)
+class _Measures:
+    """Each row at one point."""
+
+    #: The size of all its terms, and of its draws' part; that is zero if no draw moves the row.
+    terms: Floats
+    draws: Floats
+    #: Whether two draws gave it the same value.
+    repeats: Mask
+
+
+def tie_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None) -> list[Floats]:
+    """For each inequality, the step of each of its rows.
+
+    Where variables multiply the draws, the units depend on the ``point``. Without one, each
+    variable's entries are taken to add up to 1.
+    """
+    every_leaf, rng = leaves(rows), np.random.default_rng(0)
+    draws = {random: random.sample(_DRAWS, rng) for random in of_kind(Random, every_leaf)}
+    variables, splitter = of_kind(cp.Variable, every_leaf), Splitter()
+    counts = [row.size for row in rows]
+    can_cancel = np.repeat([draws_meet_variables(row, splitter) for row in rows], counts)
+
+    measures = _measured(rows, draws, {v.id: np.zeros(v.shape) for v in variables})
+    terms, sizes = measures.terms, measures.draws
+    if can_cancel.any():
+        even = {v.id: np.full(v.shape, 1 / v.size) for v in variables}
+        sizes = np.where(sizes > 0, sizes, _measured(rows, draws, even).draws)
+    sizes = np.where(sizes > 0, sizes, np.where(terms > 0, terms, 1.0))
+    if point is not None:
+        at_point = _measured(rows, draws, point)
+        terms = at_point.terms
+        sizes = np.where(at_point.draws > 0, at_point.draws, np.maximum(sizes, terms))
+
+    steps = _STEP * sizes + _PAST_ROUNDING * terms
     if any(map(is_whole, variables)):
-        found = np.maximum(found, _WHOLE_STEP * _least_whole_coefficients(rows, draws, variables))
-    found *= repeats | any(map(_has_atoms, draws))
-    return np.split(found, np.cumsum([row.size for row in rows])[:-1])
+        steps = np.maximum(steps, _WHOLE_STEP * _least_whole_moves(rows, draws, sizes))
+    can_tie = measures.repeats | can_cancel | any(map(has_atoms, draws))
+    return np.split(np.where(can_tie, steps, 0.0), np.cumsum(counts)[:-1])
 
 
-def _values(sides: list[cp.Expression], draws: dict[Random, Floats]) -> list[Floats]:
-    """The low sides and the high sides, with a column a draw."""
-    values = [*map(Batch(draws), sides)]
-    return [np.nan_to_num(np.vstack(values[at::2]), posinf=0, neginf=0) for at in (0, 1)]
+def draws_meet_variables(row: cp.Constraint, splitter: Splitter) -> bool:
+    """Whether the variables may change how much the draws move an inequality."""
+    dependence = splitter.dependence(row.expr)
+    return dependence.bilinear or (dependence.bent and dependence.variable)
+
+
+def _measured(
+    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], point: dict[int, Any]
+) -> _Measures:
+    low, high = _sides(rows, Batch(draws, point))
+    zeros = {random: 0 * values[:1] for random, values in draws.items()}
+    fixed_part = np.subtract(*_sides(rows, Batch(zeros, point)))
+    terms, spreads = _typical(abs(low) + abs(high)), np.ptp(low - high, axis=1)
+    sizes = np.minimum(_typical(abs(low - high - fixed_part)), _MOST_SPREADS * spreads)
+    repeats = (np.diff(np.sort(low - high, axis=1), axis=1) == 0).any(axis=1) | (not draws)
+    return _Measures(terms, np.where(spreads > SUM_ROUNDING * terms, sizes, 0.0), repeats)
+
+
+def _sides(rows: Sequence[cp.Constraint], batch: Batch) -> list[Floats]:
+    """The low sides and the high sides, with a column a draw, and zero where they have no value."""
+    sides = [[batch(broadcast(row.args[side], row.shape)) for row in rows] for side in (0, 1)]
+    return [np.nan_to_num(np.vstack(values), posinf=0, neginf=0) for values in sides]
 
 
 def _typical(sizes: Floats) -> Floats:
@@ -55,24 +101,25 @@ def _typical(sizes: Floats) -> Floats:
     return np.where(usual > 0, usual, sizes.max(axis=1))
 
 
-def _has_atoms(random: Random) -> bool:
-    source = source_of(random)
-    return isinstance(source, Samples) or (
-        isinstance(source, Independent) and bool(source.tails.discrete.any())
-    )
-
-
-def _least_whole_coefficients(
-    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], variables: list[cp.Variable]
+def _least_whole_moves(
+    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], sizes: Floats
 ) -> Floats:
-    """For one draw; zero unless a row is affine, and in whole numbers alone."""
-    probes, splitter = [Random(stats.norm(np.zeros(v.shape))) for v in variables], Splitter()
-    pairs = [*zip(variables, probes, strict=True), *((r, own[0]) for r, own in draws.items())]
+    """For each row in whole numbers alone, its least coefficient under one draw; otherwise zero.
+
+    A row that is not affine has no coefficients, and the size of its draws stands in, up to 1.
+    """
+    variables, splitter = of_kind(cp.Variable, leaves(rows)), Splitter()
+    probes = [Random(stats.norm(np.zeros(variable.shape))) for variable in variables]
+    pairs = [*zip(variables, probes, strict=True), *((r, draws[r][0]) for r in draws)]
     expressions = substitute([row.expr for row in rows], pairs)
-    if any(splitter.dependence(expression).bent for expression in expressions):
-        return np.zeros(1)
-    matrix = splitter.matrix(expressions, probes)
-    matrix.eliminate_zeros()
-    whole = np.repeat([*map(is_whole, variables)], [v.size for v in variables])
-    least = smallest(rows_of(matrix), abs(matrix.data) * whole[matrix.indices], matrix.shape[0])
-    return np.where(least < np.inf, least, 0.0)
+    are_real = not any(variable.is_complex() for variable in variables)
+    if are_real and not any(splitter.dependence(expression).bent for expression in expressions):
+        with suppress(NotFiniteError):  # the draw is outside some function's domain
+            matrix = splitter.matrix(expressions, probes)
+            matrix.eliminate_zeros()
+            whole = np.repeat([*map(is_whole, variables)], [v.size for v in variables])
+            entries = abs(matrix.data) * whole[matrix.indices]
+            least = smallest(rows_of(matrix), entries, matrix.shape[0])
+            return np.where(least < np.inf, least, 0.0)
+    are_whole = [all(map(is_whole, of_kind(cp.Variable, leaves([row])))) for row in rows]
+    return np.minimum(sizes, 1.0) * np.repeat(are_whole, [row.size for row in rows])

@@ -19,6 +19,7 @@ from .._laws.sources import Independent
 from .._laws.structure import Draws
 from .._laws.tails import Tails
 from .._model.batch import Batch
+from .._model.domains import domain_of
 from .._model.graph import Evaluator, Fold, leaves, of_kind, rebuilt, substitute
 from .._model.linear import Matrix
 from .._model.random import Random, random_from, source_of
@@ -63,13 +64,18 @@ def sign_of(draws: cp.Expression) -> int:
     return 0
 
 
+def reciprocal(draws: cp.Expression) -> cp.Expression:
+    """``1 / draws``, which unlike a power of -1 has a value where they are negative."""
+    return cp.Constant(np.ones(draws.shape)) / draws
+
+
 class _Reciprocals(Fold[cp.Expression]):
     """A division by a draw, as a product with a function of it."""
 
     def __init__(self, splitter: Splitter):
         def visit(node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
             if operands and _cvxpy.is_quotient(node) and splitter.dependence(node.args[1]).random:
-                return cp.multiply(operands[0], cp.power(operands[1], -1))
+                return cp.multiply(operands[0], reciprocal(operands[1]))
             return rebuilt(node, operands)
 
         super().__init__(visit, splitter.operands)
@@ -83,7 +89,7 @@ def _with_sampled_functions(sides: list[cp.Expression], splitter: Splitter) -> l
         if id(node := stack.pop()) in seen or not (own := splitter.dependence(node)).bent:
             continue
         seen.add(id(node))
-        randoms = [] if own.variable else of_kind(Random, leaves([node]))
+        randoms = [] if own.variable or node.is_complex() else of_kind(Random, leaves([node]))
         if len(randoms) == 1 and isinstance(source_of(randoms[0]), Samples):
             found.setdefault(randoms[0], []).append(node)
         else:
@@ -136,25 +142,29 @@ class _Monotone(Fold[cp.Expression]):
 
     def _replaced(self, node: cp.Expression, operands: list[cp.Expression]) -> cp.Expression:
         node, splitter = rebuilt(node, operands), self._splitter
-        exponent = _cvxpy.exponent(node)
+        # Any quotient that is bent has been made a `reciprocal`.
+        is_reciprocal = _cvxpy.is_quotient(node) and splitter.dependence(node.args[1]).random
+        exponent = -1.0 if is_reciprocal else _cvxpy.exponent(node)
         function = mapped.power(exponent) if exponent else _RISING.get(type(node))
         if function is None or not operands or splitter.dependence(node).variable:
             return node
-        if splitter.dependence(argument := operands[0]).bent:
+        if splitter.dependence(argument := operands[-1]).bent or argument.is_complex():
             return node
+        takes_negatives = bool(exponent) and not domain_of(node)
         randoms = of_kind(Random, leaves([argument]))
         matrix = splitter.matrix([argument], randoms)
         # Written twice, as in a band, it is the same draw.
         numbers = matrix.data, matrix.indices, matrix.indptr, _fixed_part(argument, splitter)
         key = (
             exponent or function,
+            takes_negatives,
             node.shape,
             *(r.id for r in randoms),
             *(own.tobytes() for own in numbers),
         )
         if key not in self._made:
             self._made[key] = None
-            for sign in (1, -1) if exponent and exponent % 1 == 0 else (1,):
+            for sign in (1, -1) if takes_negatives else (1,):
                 if tails := _image(function, sign * argument, splitter):
                     random = random_from(Independent(node.shape, tails, (None,) * node.ndim))
                     self._origins[random.id] = abs(matrix) @ self._origin_of(randoms)

@@ -23,8 +23,10 @@ from .._solving.options import Options, generator
 from .._solving.run import Outcome, run
 from .._solving.stops import Stop
 from .._types import Numbers
+from .clock import Clock
 
 _LEAST_GAP = 1e-8  # of the least cost: the gap's floor, as in the loop
+_PASSES = 10  # at least so many passes over draws must fit in the time limit
 _FIRST_PLAN = 1.0, 0.2  # in seconds and as a share of the time limit: what it may take beyond that
 
 
@@ -56,6 +58,7 @@ class Campaign:
         self.sign = -1.0 if isinstance(task.objective, cp.Maximize) else 1.0
         self._began, self.rng = time.perf_counter(), generator(options.rng)
         self.deadline, self.gap = options.deadline(self._began), options.gap_for(integrated=False)
+        self.clock = Clock(is_real=self.deadline < np.inf)
         late = _FIRST_PLAN[0] + _FIRST_PLAN[1] * (options.time_limit or 0)
         self._first_plan_by = self.deadline + late
         self.lower, self.upper = (0.0 if self.has_goal else -np.inf), np.inf
@@ -78,8 +81,14 @@ class Campaign:
         assert outcome.instance is not None
         self._solver = outcome.result.solver
         self._least_cost = max(self._least_cost, outcome.instance.master.least_cost)
-        self._iterations += sum(record.iterations for record in outcome.result.history)
+        iterations = sum(record.iterations for record in outcome.result.history)
+        self._iterations += iterations
+        self.clock.count_solve(outcome.instance.master.entries, iterations)
         return outcome
+
+    def pass_deadline(self) -> float:
+        """When a pass over many draws must end."""
+        return time.perf_counter() + self.options.deadline(0.0) / _PASSES
 
     def relax_by(self, outcome: Outcome, constraints: list[cp.Constraint]) -> None:
         """Give out this outcome's cuts as the relaxation, with these for the hard requirements."""
@@ -124,7 +133,12 @@ class Campaign:
 
     @property
     def closed(self) -> bool:
-        return self.upper < np.inf and self.upper - self.lower <= self.tolerance
+        # Both bounds of a goal are infinite when its best probability is zero.
+        return self.is_matched_by(self.lower) or bool(self.best and self.lower == np.inf)
+
+    def is_matched_by(self, bound: float) -> bool:
+        """Whether the best plan is within the gap of a bound."""
+        return self.upper < np.inf and self.upper - bound <= self.tolerance
 
     def limit(self) -> Stop | None:
         """Any reason to stop that the user has given."""
@@ -185,8 +199,9 @@ class Campaign:
                 f"{why} No point that meets the level was found, though there may be one; "
                 "cp.Maximize(prob(...)) finds a level that can be met.",
             )
-        value = self.sign * np.inf if self.lower == np.inf and not self.best else None
-        lower, upper = self._interval()
+        value, (lower, upper) = None, self._interval()
+        if self.lower == np.inf and not self.best:
+            value = lower = upper = -np.inf if self.has_goal else self.sign * np.inf
         if stop.status == cp.INFEASIBLE_INACCURATE:
             lower, upper = -np.inf, np.inf
         if self.best:

@@ -78,6 +78,10 @@ def _route(
             piles[own] = (
                 Pile(own, scenarios, 1.0 - own.by_cvar) if scenarios else drawn_pile(own, campaign)
             )
+    for pile in piles.values():
+        if pile.is_out_of_reach(is_drawn=pile.rows.scenarios is None):
+            campaign.raise_lower(np.inf)
+            return campaign.finish("", "", pile.weights.size if pile.rows.scenarios is None else 0)
     if by_cvar:
         return solve_by_cvar(campaign, [*piles.values()])
     if len(piles) < len(hard):

@@ -87,6 +87,11 @@ def blaming(requirement: Requirement) -> Iterator[None]:
         raise
 
 
+def _real_part(expression: cp.Expression) -> cp.Expression:
+    """CVXPY can compile `cp.real` only in a problem that has something complex."""
+    return cp.real(expression) if expression.is_complex() else expression
+
+
 class Instance:
     def __init__(self, task: Task, options: Options, memory: Memory, whole: bool):
         self._objective, self._certain, self._memory = task.objective, task.certain, memory
@@ -107,6 +112,7 @@ class Instance:
             with blaming(requirement):
                 self.sets.append(set_for(requirement, context))
         self.integrated = any(each.integrated for each in self.sets)
+        self.draws_can_vanish = any(each.draws_can_vanish for each in self.sets)
         self.spreads = join([each.spreads for each in self.sets])
         self._links = Links(
             [link for each in self.sets for link in each.links],
@@ -115,7 +121,7 @@ class Instance:
             join([each.unit for each in self.sets]),
         )
 
-        model = self._compile(parameters, options.for_compiler)
+        model = _cvxpy.with_room_to_recurse(lambda: self._compile(parameters, options.for_compiler))
         self.master = Master(model, memory.stand_ins, self._links, self.pool, options.choice)
         lattice, ends = self.master.lattice, np.cumsum([each.unit.size for each in self.sets])
         parts = np.split(lattice.origin, ends), np.split(lattice.step, ends)
@@ -151,6 +157,12 @@ class Instance:
             acceptable=meets(RISK_SLACK),
             feasible=meets(0.0),
         )
+
+    def without_traces(self, solution: Solution) -> Iterate | None:
+        """The point with a solver's traces set to zero, if it has any and then meets the levels."""
+        cleaned = self.master.without_traces(solution)
+        iterate = None if cleaned is None else self.evaluate(cleaned)
+        return iterate if iterate and iterate.acceptable else None
 
     def steps(self, iterate: Iterate) -> tuple[Step, ...]:
         pairs = zip(self._requirements, iterate.evaluations, strict=True)
@@ -200,7 +212,7 @@ class Instance:
             # A variable may appear only where a draw is multiplied by zero, yet needs a value.
             found = leaves([self._objective, *self._certain, *linked])
             seen = {variable.id for variable in of_kind(cp.Variable, found)}
-            idle = [0 * cp.real(cp.sum(v)) for v in self._variables if v.id not in seen]
+            idle = [0 * _real_part(cp.sum(v)) for v in self._variables if v.id not in seen]
             linked += [sum(idle) <= cp.Variable()] if idle or not seen else []
             memory.model = cp.Problem(self._objective, self._certain + linked)
             memory.parts, memory.stand_ins, memory.keywords = parts, stand_ins, keywords

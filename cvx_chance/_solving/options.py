@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._laws.base import Accuracy
+from .._master.program import NodeLimit
 from .._master.solvers.choice import Choice, checked_solver
 from .._result import Round, print_round
 from .._ticker import Ticker
-from .stops import Stop, at_limit
+from .stops import OUT_OF_NODES, Stop, at_limit
 
 #: The gap, and the gap where a probability is integrated, whose error would dwarf a smaller one.
 DEFAULT_GAP, _INTEGRATED_GAP = 1e-6, 1e-4
 _MOST_ROUNDS = 2000
 _INTEGRATIONS = 10  # at least so many must fit in the time limit
 _COMPILER_KEYWORDS = {"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"}
+_INTERNAL_FIELDS = {"for_compiler", "for_solver", "tick", "cutoff", "node_limit"}
 _OTHER_GRAMMARS = {
     "gp": "Write the problem in the logarithms of its variables, where it is DCP.",
     "nlp": "The rest of the problem must be DCP.",
@@ -47,6 +49,7 @@ class Options:
     tick: Callable[[], None] | None = None
     #: For a search's own solves: as in `Effort`.
     cutoff: float = np.inf
+    node_limit: NodeLimit | None = None
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Options":
@@ -57,7 +60,7 @@ class Options:
         # CVXPY too solves a DCP problem as such under qcp, and cites only under its own verbose.
         for name in ("qcp", "bibtex"):
             given.pop(name, None)
-        names = {f.name for f in fields(cls)} - {"for_compiler", "for_solver", "tick", "cutoff"}
+        names = {f.name for f in fields(cls)} - _INTERNAL_FIELDS
         own = {name: given.pop(name) for name in names & given.keys()}
         own["solver"] = checked_solver(own.get("solver"))
         for_compiler = {name: given.pop(name) for name in _COMPILER_KEYWORDS & given.keys()}
@@ -94,6 +97,8 @@ class Options:
         most = self.max_rounds or _MOST_ROUNDS
         if rounds >= most:
             return at_limit("max_rounds", most)
+        if self.node_limit and self.node_limit.is_reached:
+            return OUT_OF_NODES
         return at_limit("time_limit", self.time_limit) if time.perf_counter() >= deadline else None
 
     def accuracy(self, rng: np.random.Generator, share: float = 1.0) -> Accuracy:

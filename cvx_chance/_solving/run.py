@@ -52,6 +52,17 @@ class Outcome:
     x: Floats | None = None
 
 
+def without_traces(outcome: Outcome) -> Outcome:
+    """With exact zeros where a solver has left traces, if the other constraints allow that.
+
+    A row whose draws are all multiplied by zero holds surely, but one with a trace of them may not.
+    """
+    if outcome.instance is None or outcome.x is None:
+        return outcome
+    cleaned = outcome.instance.without_traces(Solution(cp.OPTIMAL, outcome.x))
+    return outcome if cleaned is None else replace(outcome, point=cleaned.point)
+
+
 def run(task: Task, options: Options, memory: Memory) -> Outcome:
     began, placement = time.perf_counter(), placement_for(options)
     with _cvxpy.values_kept(task.variables):

@@ -43,9 +43,17 @@ class Search:
         """For one master, whose gaps leave room for ours."""
         bounds = self.bounds
         gaps = max(bounds.target / 2, loosest), bounds.least_tolerance / 2
-        return Effort(self.deadline, *gaps, tick=self.options.tick, cutoff=self.options.cutoff)
+        return Effort(
+            self.deadline,
+            *gaps,
+            tick=self.options.tick,
+            cutoff=self.options.cutoff,
+            node_limit=self.options.node_limit,
+        )
 
     def offer(self, iterate: Iterate) -> None:
+        if self.instance.draws_can_vanish and iterate.solution.admissible and not iterate.feasible:
+            iterate = self.instance.without_traces(iterate.solution) or iterate
         if self.unbounded:
             iterate = replace(iterate, value=0.0)
         self.bounds.offer(iterate, safe=not self.margins.short_of_atoms(iterate).any())

@@ -21,6 +21,7 @@ STALLED = Stop(
     "a larger gap, another solver, or better scaled data.",
 )
 CALLED_OFF = Stop(cp.USER_LIMIT, "Stopped by the callback.")
+OUT_OF_NODES = Stop(cp.USER_LIMIT, "The integer search has used the nodes that it was given.")
 UNCONFIRMED = Stop(cp.SOLVER_ERROR, "No point passed the final check; try another solver or rng.")
 TOO_CLOSE_TO_CALL = Stop(
     cp.INFEASIBLE_INACCURATE,

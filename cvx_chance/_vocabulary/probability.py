@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import plain
 from .._errors import UnsupportedEventError, warn
 from .._laws.joint import Estimate
+from .._model.domains import has_domain
 from .._model.random import Random
 from .._model.text import brief
 from .._rewriting.event import Event
@@ -23,7 +24,8 @@ def prob(*inequalities: Any, joint: bool = True) -> "Probability":
     """P(every entry of every inequality holds).
 
     Write ``prob(good) >= level`` or ``prob(bad) <= risk`` for a constraint, maximise or minimise
-    it, or put ``cp.log(prob(...))`` wherever a concave expression may stand.
+    it, or put ``cp.log(prob(...))`` wherever a concave expression may stand. A draw that leaves a
+    function's domain counts against you: it fails ``good``, and is among the ``bad``.
 
     Parameters
     ----------
@@ -222,6 +224,8 @@ def is_turned(event: Probability) -> bool:
         return True
     row, *more = event.inequalities
     if more or (event.joint and row.size > 1) or not event_of(event).form().is_bent:
+        return False
+    if has_domain(row.expr):  # a draw outside it fails both the event and its opposite
         return False
     return not event_of(event, opposite=True).form().is_bent
 

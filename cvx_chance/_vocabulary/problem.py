@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
@@ -15,9 +16,10 @@ from .._model.random import Random, name_of
 from .._model.task import Task
 from .._model.text import brief, shortened
 from .._model.values import check_values
+from .._rewriting.checked import CheckedSolve
 from .._rewriting.demand import Demand, Kind
 from .._rewriting.memo import Memo
-from .._rewriting.rewritten import Goal, Rewritten
+from .._rewriting.rewritten import GOAL, Goal
 from .._solving.instance import Memory
 from .._solving.options import Options
 from .._solving.run import Outcome
@@ -33,7 +35,7 @@ from .probability import (
     wanted,
 )
 from .stand_ins import StandIn, with_stand_ins
-from .statistics import Quantile
+from .statistics import Quantile, note_direction
 
 _MOST_SHOWN, _MOST_CHARACTERS = 3, 70
 
@@ -59,7 +61,7 @@ def contents(parts: list[Any]) -> tuple[list[cp.Variable], list[cp.Parameter]]:
 
 
 class Written:
-    def __init__(self, objective: Any, constraints: list[cp.Constraint], memo: Memo, gather: bool):
+    def __init__(self, objective: Any, constraints: list[cp.Constraint], memo: Memo):
         memo.turn()
         every = list({own.id: as_chance(own) for own in constraints}.values())
         self.variables, parameters = contents([objective, *every])
@@ -84,17 +86,19 @@ class Written:
                 )
         check_values(parameters)
         stand_ins = [own for some in self._stand_ins for own in some]
-        demands = [_demand(own, memo) for own in self._chances] + [s.demand() for s in stand_ins]
+        self._demands = [_demand(chance, memo) for chance in self._chances]
+        self._demands += [stand_in.demand() for stand_in in stand_ins]
         variables = self.variables + [own.variable for own in stand_ins]
-        task = Task(parts[0], parts[1:], [], variables, parameters)
-        self._rewritten = Rewritten(task, demands, goal, memo, gather)
+        self._task = Task(parts[0], parts[1:], [], variables, parameters)
+        self._goal, self._memo = goal, memo
 
     def solve(self, options: Options, memory: Memory) -> Outcome:
-        outcome = self._rewritten.solve(options, memory)
+        checked = CheckedSolve(self._task, self._demands, self._goal, options, self._memo)
+        self._attempt = checked.run(memory)
+        outcome, estimates = self._attempt.outcome, self._attempt.estimates
         if not outcome.point:
             return outcome
-        estimates = self._rewritten.estimates(outcome)
-        shown = [_line(event, outcome.estimates[-1], turned) for event, turned in self._shown]
+        shown = [_line(event, estimates[GOAL], turned) for event, turned in self._shown]
         for own in self._chances:
             shown.append(
                 _line(own.event, estimates[own.id], own.at_most, getattr(own, "label", None))
@@ -110,22 +114,31 @@ class Written:
                     f"The level {level:g} is the chance of success, not of failure. To fail at "
                     f"most {level:g} of the time, write 1 - prob(...) <= {level:g}."
                 )
-        self._rewritten.warn_about_levels()
+        self._attempt.rewritten.warn_about_levels()
 
-    def remember(self, outcome: Outcome) -> None:
-        self._rewritten.remember(outcome)
+    def remember(self) -> None:
+        """Once the variables hold the plan, keep the probabilities that would be hard to repeat."""
+        events = {chance.id: wanted(chance) for chance in self._chances}
+        if self._goal:
+            events[GOAL] = self._goal.event
+        estimates, solved = self._attempt.estimates, self._attempt.events
+        for key, event in events.items() if estimates else ():
+            if np.any(estimates[key].error) or not event.is_plain:
+                event.remember(estimates[key], solved[key])
+        for stand_in in chain(*self._stand_ins):
+            if isinstance(stand_in.node, Quantile):
+                note_direction(stand_in.node, stand_in.from_above)
 
     def _at_true_value(self, outcome: Outcome, estimates: dict[int, Estimate]) -> Outcome:
         """A stand-in in the objective may be worse than what it stands for, by up to the gap."""
-        task, result, point = self._rewritten.task, outcome.result, dict(outcome.point)
+        task, result, point = self._task, outcome.result, dict(outcome.point)
         exact = [s for s in self._stand_ins[0] if not np.any(estimates[s.variable.id].error)]
         if not exact or result.scenarios:  # a sampled level rests on the stand-in
             return outcome
         with _cvxpy.values_kept(task.variables):
             _cvxpy.assign(task.variables, point)
-            for own in exact:
-                load = estimates[own.variable.id].load
-                point[own.variable.id] = own.node.value if isinstance(own.node, Quantile) else -load
+            for stand_in in exact:
+                point[stand_in.variable.id] = stand_in.true_value(estimates[stand_in.variable.id])
             _cvxpy.assign(task.variables, point)
             value = float(Evaluator()(task.objective.expr).item())
         if not np.isfinite(value):

@@ -8,12 +8,14 @@ import numpy as np
 
 from .. import _cvxpy
 from .._errors import UnsupportedEventError
+from .._laws.joint import Estimate
 from .._model.graph import Fold, flat, leaves, substitute
 from .._model.random import Random
 from .._model.text import brief
 from .._rewriting.demand import Demand, Kind
 from .._rewriting.event import Event
-from .._rewriting.quantiles import level_from_below
+from .._rewriting.quantiles import level_from_below, quantile_at
+from .._types import Numbers
 from .opaque import Opaque, event_of
 from .probability import Complement, Probability
 from .statistics import Quantile, level_of
@@ -41,8 +43,14 @@ class StandIn:
                 "The quantile at level 1 is the greatest value, which can only be minimised or "
                 "bounded from above. For the least value, write prob(expression >= t) >= 1."
             )
-        level = level if self.from_above else level_from_below(level)
+        level = level if self.from_above else level_from_below(level, self.event.randoms)
         return Demand(self.variable.id, self.event, Kind.LEVEL, np.array([level]))
+
+    def true_value(self, estimate: Estimate) -> Numbers:
+        """That of what it stands for, at the current point, given its event's probability there."""
+        if isinstance(self.node, Quantile):
+            return quantile_at(self.node.expression, level_of(self.node), self.from_above)
+        return -estimate.load
 
 
 def with_stand_ins(part: Any) -> tuple[Any, list[StandIn]]:

@@ -19,7 +19,8 @@ def quantile(expression: Any, level: Any) -> "Quantile":
     """The least t at which ``P(expression <= t)`` reaches the level: the value at risk.
 
     Minimise it or bound it from above if the expression is convex in the variables, and maximise
-    it or bound it from below if it is concave.
+    it or bound it from below if it is concave. A draw outside a function's domain counts as the
+    worst value: the greatest in the first case, and the least in the second.
 
     Parameters
     ----------
@@ -39,7 +40,8 @@ def quantile(expression: Any, level: Any) -> "Quantile":
 def expectation(expression: Any) -> cp.Expression:
     """The mean of a random expression, as an ordinary CVXPY expression of the same shape.
 
-    It is exact. The expression must be affine in its draws, or they must be samples or finite.
+    It is exact. The expression must be affine in its draws, or they must be samples or finite. Of
+    samples with ``confidence``, it reads only the half that does not test the plan.
     """
     return expected(_checked(expression, "expectation"))
 
@@ -62,6 +64,8 @@ class Quantile(Opaque):
 
     def __init__(self, expression: cp.Expression, level: Any):
         self.expression = expression
+        #: Whether the last solve wanted it small; None before any.
+        self._from_above: bool | None = None
         super().__init__()
         if is_decision(level):
             raise UnsupportedEventError(
@@ -77,7 +81,12 @@ class Quantile(Opaque):
     @property
     def value(self) -> float | None:
         """At the variables' current values; None while one has no value."""
-        return quantile_at(self.expression, level_of(self)) if event_of(self).has_point() else None
+        if not event_of(self).has_point():
+            return None
+        from_above = self._from_above
+        if from_above is None:
+            from_above = self.expression.is_convex() or not self.expression.is_concave()
+        return quantile_at(self.expression, level_of(self), from_above)
 
     def parameters(self) -> list[cp.Parameter]:
         level = self.level.parameters() if isinstance(self.level, cp.Expression) else []
@@ -88,6 +97,11 @@ class Quantile(Opaque):
 
     def _new_event(self, opposite: bool) -> Event:
         return Event.of([self.expression <= np.zeros(())])
+
+
+def note_direction(quantile: Quantile, from_above: bool) -> None:
+    """Record whether it was wanted small, which says where draws outside a domain count."""
+    quantile._from_above = from_above
 
 
 def level_of(own: Quantile) -> float:

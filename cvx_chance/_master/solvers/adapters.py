@@ -64,7 +64,7 @@ class Scip(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}
-        return gaps | seconds("limits/time", effort)
+        return gaps | seconds("limits/time", effort) | effort.nodes("limits/totalnodes", program)
 
     def status(self, raw: Any) -> str | None:
         status = raw["scip_status"]
@@ -84,7 +84,8 @@ class Scipy(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         if program.integer.any():
-            return {"mip_rel_gap": effort.relative_gap} | seconds("time_limit", effort)
+            limits = seconds("time_limit", effort) | effort.nodes("node_limit", program)
+            return {"mip_rel_gap": effort.relative_gap} | limits
         tight = {f"{side}_feasibility_tolerance": self.accuracy for side in ("primal", "dual")}
         return {"method": "highs"} | tight | seconds("time_limit", effort)
 
@@ -101,7 +102,7 @@ class Gurobi(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"MIPGap": effort.relative_gap, "MIPGapAbs": effort.absolute_gap}
-        return gaps | seconds("TimeLimit", effort)
+        return gaps | seconds("TimeLimit", effort) | effort.nodes("NodeLimit", program)
 
     def status(self, raw: Any) -> str | None:
         _interrupt_if(raw["model"].Status == 11)

@@ -158,6 +158,8 @@ class Highs(Solver):
             proving = _PROVING | {"objective_bound": effort.cutoff}
             for name in proving.keys() - self.options.keys():
                 highs.setOptionValue(name, proving[name])
+        for name, nodes in effort.nodes("mip_max_nodes", program).items():
+            highs.setOptionValue(name, self.options.get(name, nodes))
         layout = _Layout(replace(program, touches=np.full(program.touches.size, np.nan)))
         _load(highs, layout)
         self._run(highs, effort)

@@ -38,6 +38,8 @@ class _Node:
     bound: float
     #: The least and the greatest of each row's z, and then of each row's deviation.
     ends: Floats = field(compare=False)
+    #: Whether any of them has been narrowed yet.
+    is_tightened: bool = field(default=False, compare=False)
 
 
 class Envelope:
@@ -80,7 +82,7 @@ class Envelope:
                 gaps = self._understated(x)
                 gained = (
                     node.bound - before > _LEAST_GAIN * (campaign.upper - before)
-                    or not node.ends[0, 1].any()
+                    or not node.is_tightened
                 )
                 if not gained:
                     splits += 1
@@ -245,14 +247,14 @@ class Envelope:
             [],
         )
         for side in (0, 1):
-            children.append(_Node(node.bound, node.ends.copy()))
+            children.append(replace(node, ends=node.ends.copy()))
             children[-1].ends[side, 0, row] = at
         return children
 
     def _tighten(self, node: _Node, gaps: Floats, most: float, all_rows: bool) -> None:
         """The least deviation gains most, so each row has that narrowed before any has more."""
         rows = np.argsort(-gaps)[: np.count_nonzero(gaps > _SLIGHT * gaps.max()) if all_rows else 2]
-        first = not node.ends[0, 1].any()
+        first, node.is_tightened = not node.is_tightened, True
         for side, kind in ((0, 1),) if first else ((0, 0), (0, 1), (1, 0), (1, 1)):
             for row in rows[self._varies[rows]]:
                 if self.count >= most or not self._campaign.goes_on():
@@ -260,7 +262,6 @@ class Envelope:
                 sign = 1.0 - 2 * side
                 least = sign * self._least(node, (self._z, self._deviation)[kind][row], sign)
                 node.ends[side, kind, row] = np.clip(least, *node.ends[:, kind, row])
-        node.ends[0, 1] += first * _ACCURACY * _ROOM
 
     def _least(self, node: _Node, column: int, sign: float) -> float:
         program, campaign = self._at(node).relaxed(), self._campaign

@@ -13,7 +13,7 @@ from ..._laws.joint import Estimate
 from ..._model.rows import joined
 from ..._solving.best import LEAST_RISK
 from ..._solving.instance import RISK_SLACK
-from ..._solving.run import Outcome
+from ..._solving.run import Outcome, without_traces
 from ..._types import Floats
 from ..campaign import Campaign, Plan
 from .envelope import Envelope
@@ -52,7 +52,7 @@ class NormalSearch:
         campaign.relax_by(start, stack.constraints_at(floors))
         instance, status = start.instance, start.result.status
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            return self._under_a_half(start) if campaign.has_goal else campaign.verdict(start)
+            return self._under_a_half() if campaign.has_goal else campaign.verdict(start)
         if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
             start, instance = stack.solve_at(self._equal_shares()), stack.instance_at(floors)
             if start.result.status == cp.UNBOUNDED:
@@ -71,6 +71,8 @@ class NormalSearch:
         self._improve(start.point, None)
         if self._has_integers or campaign.best is None:
             self._settle(self._equal_shares(), None)
+        if campaign.has_goal and campaign.goes_on():  # rows may hold surely where no draw is left
+            self._settle(self._with_goal_at(1 - LEAST_RISK / 2), None)
         for _ in range(_MOST_WHOLE_ROUNDS * self._has_integers):
             if (best := campaign.best) is not None and campaign.goes_on():
                 self._improve(best.outcome.point, self._whole)
@@ -89,6 +91,12 @@ class NormalSearch:
     def _equal_shares(self) -> Floats:
         stack = self._stack
         return stack.floors(1 - (1 - np.exp(-self._aims)) / np.bincount(stack.group, stack.random))
+
+    def _with_goal_at(self, level: float) -> Floats:
+        """Equal shares of each risk, with the goal at this level."""
+        stack = self._stack
+        risks = np.append(-np.expm1(-self._aims[:-1]), 1 - level)
+        return stack.floors(1 - risks / np.bincount(stack.group, stack.random))
 
     def _improve(self, point: dict[int, Any], whole: Floats | None) -> None:
         """Steps end a little inside the budgets, since a lower z is always to be had."""
@@ -138,6 +146,7 @@ class NormalSearch:
         for attempt in range(_MOST_TRIES):
             if (attempt and not campaign.goes_on()) or not (outcome := self._solve_clear(z)).point:
                 break
+            outcome = without_traces(outcome)
             estimates = self._estimates(outcome.point)
             pairs = list(zip(estimates[:count], stack.levels, strict=False))
             missed = np.array([not own.meets(level, RISK_SLACK) for own, level in pairs], bool)
@@ -219,7 +228,8 @@ class NormalSearch:
         campaign, budgets = self._campaign, self._budgets.copy()
         if campaign.has_goal:
             budgets[-1] = np.clip(campaign.upper * (1 + _SLIPPED), LEAST_RISK, budgets[-1])
-        unit = self._stack.standing((campaign.best.outcome if campaign.best else start).point).unit
+        typical = campaign.best.outcome if campaign.best else without_traces(start)
+        unit = self._stack.standing(typical.point).unit
         envelope = Envelope(campaign, self._stack, self._base, unit, budgets)
         most = (
             min(_MOST_SOLVES, _MOST_WORK / envelope.entries)
@@ -236,18 +246,27 @@ class NormalSearch:
         if campaign.has_goal:  # the relaxation holds only points that reach a half
             campaign.lower = min(campaign.lower, np.log(2))
 
-    def _under_a_half(self, start: Outcome) -> Outcome:
+    def _under_a_half(self) -> Outcome:
         """No point gives each row of the goal an even chance, so take the nearest."""
-        campaign, rows, least = self._campaign, self._stack.every[-1], cp.Variable()
-        if len(campaign.hard) > 1:
-            return campaign.finish(_NOT_CONVEX, "")
-        limits = [joined(rows.slacks).constraint(least * rows.random)]
-        outcome = campaign.solve(campaign.task.with_more(cp.Maximize(least), limits))
-        if not outcome.point:
-            return campaign.verdict(outcome)
-        campaign.offer(Plan(outcome, self._estimates(outcome.point)))
+        campaign, stack = self._campaign, self._stack
+        relaxed = self._nearest(stack.floors(stack.levels))
+        if not relaxed.point:
+            return campaign.verdict(relaxed)
         campaign.raise_lower(np.log(2))
+        outcome = self._nearest(self._equal_shares()) if len(campaign.hard) > 1 else relaxed
+        if outcome.point:
+            outcome = without_traces(outcome)
+            estimates = self._estimates(outcome.point)
+            if all(map(Estimate.meets, estimates[:-1], stack.levels)):
+                campaign.offer(Plan(outcome, estimates))
         campaign.record("plan")
         return campaign.finish(
             "No point makes every row hold more than half of the time.", "Ease the rows' limits."
         )
+
+    def _nearest(self, z: Floats) -> Outcome:
+        """The most slack for the goal's rows, with the other requirements held at z."""
+        campaign, goal, least = self._campaign, self._stack.every[-1], cp.Variable()
+        limits = [joined(goal.slacks).constraint(least * goal.random)]
+        limits += self._stack.constraints_without_goal(z)
+        return campaign.solve(campaign.task.with_more(cp.Maximize(least), limits))

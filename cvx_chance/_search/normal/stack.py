@@ -134,6 +134,16 @@ class Stack:
     def constraints_at(self, z: Floats) -> list[cp.Constraint]:
         return self._constraints(z[self.varies], self.origin + self.factor * z)
 
+    def constraints_without_goal(self, z: Floats) -> list[cp.Constraint]:
+        """The rows of all the requirements but the last, held at z."""
+        others = np.arange(self.starts[-2])
+        if not others.size:
+            return []
+        fixed_part = (self.origin + self.factor * z)[others]
+        needed = cp.multiply((z * self.varies)[others], self._deviation[others]) + fixed_part
+        slacks = joined([slack for rows in self.every[:-1] for slack in rows.slacks])
+        return [slacks.constraint(needed)]
+
     def _constraints(self, z: Any, above: Any) -> list[cp.Constraint]:
         own, fixed = np.flatnonzero(self.varies), np.flatnonzero(~self.varies)
         return [

@@ -1,25 +1,27 @@
 """A level that holds for the population that some data were drawn from, with a given confidence.
 
-Half of the data shape a path of plans, from the most cautious on. The other half, which has chosen
-nothing, tests them in that order, and the last one before a failure is taken. The first plan on the
-path that truly misses the level passes its test no more often than the confidence allows.
+Each data set is split once. The first half shapes a path of plans, from the most cautious on, and
+is all that any constraint or mean reads. The other half, which has chosen nothing, tests the plans
+in that order, and the last one before a failure is taken (fixed-sequence testing). The first plan
+on the path that truly misses a level passes its test no more often than the confidence allows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 from scipy import stats
 
-from ..._errors import ChanceError
-from ..._laws.samples import Samples
+from ..._errors import ChanceError, NotConvexError
+from ..._laws.samples import Samples, half_of
 from ..._model.any_rows import AnyRows, confidence_of
-from ..._model.finite import ScenarioSet
-from ..._model.random import Random, source_of
+from ..._model.finite import ScenarioSet, drawn_scenarios
+from ..._model.random import Random, has_given_mean, source_of
 from ..._model.rows import RandomLimits
 from ..._model.task import Requirement
-from ..._solving.run import Outcome
+from ..._solving.run import Outcome, without_traces
 from ..._types import Floats
 from ..campaign import Campaign, Plan
 from .descent import Descent, meets
@@ -33,6 +35,7 @@ _FEWEST_SHAPING = 10
 #: then those at which these shares of the risk fail.
 _BEYOND, _FAILING = np.array([8.0, 2.0, 0.5]), np.array([0.0, 0.2, 0.45, 0.75, 1.1])
 _BETWEEN, _WHOLE_BETWEEN = 24, 3  # plans from one corner to the next
+_BOX_POINTS = 40, 400  # the fewest and the most; otherwise, two for each entry of the draws
 
 
 def most_failures(count: int, levels: Floats, confidence: float) -> Floats:
@@ -41,46 +44,93 @@ def most_failures(count: int, levels: Floats, confidence: float) -> Floats:
     return most - (stats.binom.cdf(most, count, 1 - levels) > 1 - confidence)
 
 
-def by_order_statistic(requirement: Requirement) -> Requirement | None:
-    """One row against a limit needs no path: all the data set its quantile."""
-    rows, level = requirement.rows, requirement.level
-    assert isinstance(rows, AnyRows)
-    if level is None or not isinstance(rows.exact, RandomLimits) or len(rows.randoms) > 1:
-        return None
-    if np.bincount(rows.place, rows.exact.random).max() > 1:
-        return None
-    count = _count(rows, float(np.max(level)), 0)
-    raised = 1 - (most_failures(count, np.asarray(level), rows.confidence) + 0.5) / count
-    return replace(requirement, rows=rows.exact, level=raised[()])
+def _by_order_statistic(requirement: Requirement) -> Requirement:
+    """One row against a limit needs no path: all the data set its quantile (Wilks)."""
+    rows = _rows_of(requirement)
+    assert rows.exact is not None
+    count = _checked_count(rows.randoms[0], requirement, _fewest_tested(requirement))
+    failures = most_failures(count, np.asarray(requirement.level), rows.confidence)
+    return replace(requirement, rows=rows.exact, level=(1 - (failures + 0.5) / count)[()])
 
 
-def _count(rows: AnyRows, level: float, spare: int) -> int:
+def _takes_order_statistic(requirement: Requirement, confident: Sequence[Requirement]) -> bool:
+    """It reads all of its data, and so may not if those must also test another constraint."""
+
+    def is_one_row(rows: AnyRows) -> bool:
+        is_right_side = isinstance(rows.exact, RandomLimits) and len(rows.randoms) == 1
+        return is_right_side and np.bincount(rows.place, rows.exact.random).max() <= 1  # type: ignore[union-attr]
+
+    randoms = set(_rows_of(requirement).randoms)
+    every = map(_rows_of, confident)
+    return all(is_one_row(rows) for rows in every if not randoms.isdisjoint(rows.randoms))
+
+
+def _fewest_tested(requirement: Requirement) -> float:
+    """How many scenarios it takes for a test with no failure to accept the level."""
+    level, confidence = np.max(requirement.level), _rows_of(requirement).confidence
+    return np.ceil(np.log1p(-confidence) / np.log(level)) if level < 1 else np.inf
+
+
+def _checked_count(random: Random, requirement: Requirement, needed: float, why: str = "") -> int:
     """How many scenarios there are, if they are enough."""
-    count = min(len(_data(random)) for random in rows.randoms if confidence_of([random]))
-    needed = np.ceil(np.log1p(-rows.confidence) / np.log(level)) + spare if level < 1 else np.inf
+    count = _samples_of(random).weights.size
     if count < needed:
         many = f"at least {needed:,.0f} are needed" if needed < np.inf else "none would be enough"
         raise ChanceError(
             f"{count:,} scenarios are too few for so small a risk at "
-            f"confidence={rows.confidence:g}: {many}. Give more data, allow more risk, or lower "
-            "the confidence."
+            f"confidence={_rows_of(requirement).confidence:g}: {many}{why}. Give more data, allow "
+            "more risk, or lower the confidence."
         )
     return count
 
 
-def _data(random: Random) -> Floats:
+def _split(random: Random, tested: Sequence[Requirement]) -> tuple[Floats, Floats]:
+    """Its scenarios that shape the plans, and those that test them for all these requirements."""
+    readers = [
+        requirement for requirement in tested if random in set(_rows_of(requirement).randoms)
+    ]
+    strictest = max(readers, key=_fewest_tested)
+    fewest = _fewest_tested(strictest)
+    count = _checked_count(random, strictest, fewest + _FEWEST_SHAPING)
+    if has_given_mean(random):
+        _checked_count(random, strictest, 2 * fewest, ", since half of them went into a mean")
+    shaping = min(half_of(count), count - int(fewest))
+    data = _samples_of(random).shuffled().reshape((count, *random.shape), order="F")
+    return data[:shaping], data[shaping:]
+
+
+def _rows_of(requirement: Requirement) -> AnyRows:
+    assert isinstance(requirement.rows, AnyRows)
+    return requirement.rows
+
+
+def _samples_of(random: Random) -> Samples:
     source = source_of(random)
     assert isinstance(source, Samples)
-    return source.values.reshape((-1, *random.shape), order="F")
+    return source
 
 
-def _shuffled(rows: AnyRows, count: int, rng: np.random.Generator) -> ScenarioSet:
-    """Each scenario of the data, beside a fresh draw of anything else."""
+def _paired(rows: AnyRows, data: dict[Random, Floats], rng: np.random.Generator) -> ScenarioSet:
+    """Each data set in an order of its own, since they are independent, beside fresh draws."""
+    count = min(map(len, data.values()))
     draws = {
-        r: rng.permutation(_data(r))[:count] if confidence_of([r]) else r.sample(count, rng)
-        for r in rows.randoms
+        random: rng.permutation(data[random])[:count]
+        if random in data
+        else random.sample(count, rng)
+        for random in rows.randoms
     }
-    return ScenarioSet(draws, np.full(count, 1 / count))
+    return ScenarioSet.equally_likely(draws)
+
+
+def _with_box_corners(scenarios: ScenarioSet, rng: np.random.Generator) -> ScenarioSet:
+    """The scenarios, and pairs of opposite corners of the box that holds them."""
+    entries = sum(random.size for random in scenarios.draws)
+    pairs, draws = int(np.clip(2 * entries, *_BOX_POINTS)) // 2, {}
+    for random, values in scenarios.draws.items():
+        is_high = rng.random((pairs, *random.shape)) < 0.5
+        corners = np.where([*is_high, *~is_high], values.max(axis=0), values.min(axis=0))
+        draws[random] = np.concatenate([values, corners])
+    return ScenarioSet.equally_likely(draws)
 
 
 class ConfidentSearch:
@@ -88,15 +138,20 @@ class ConfidentSearch:
 
     def __init__(self, campaign: Campaign, others: dict[Requirement, Pile]):
         self._campaign = campaign
+        #: The piles that shape the plans, and those on all the data, which give the bound.
         self._piles: list[Pile] = []
         self._all: list[Pile] = []
         #: For each pile that is tested: the scenarios, and how many of them may fail.
         self._tests: list[tuple[Pile, ScenarioSet, Floats]] = []
-        self._direct = {own: by_order_statistic(own) for own in campaign.hard if own not in others}
-        for own in campaign.hard:
-            self._take(own, others.get(own))
-        direct = [own for own in self._direct.values() if own]
-        self._plain = campaign.task
+        confident = [requirement for requirement in campaign.hard if requirement not in others]
+        tested = [r for r in confident if not _takes_order_statistic(r, confident)]
+        direct = [_by_order_statistic(r) for r in confident if r not in tested]
+        for requirement in campaign.hard:
+            if requirement in others:
+                self._add_other(others[requirement])
+            else:
+                self._add_data(requirement, tested)
+        self._plain, self._has_direct = campaign.task, bool(direct)
         campaign.task = replace(campaign.task, requirements=[*campaign.task.requirements, *direct])
         self._descent = Descent(campaign, self._piles)
 
@@ -107,6 +162,8 @@ class ConfidentSearch:
             if self._piles
             else campaign.solve(campaign.task)
         )
+        if self._piles and outcome.result.status == cp.INFEASIBLE and not self._has_direct:
+            return campaign.verdict(outcome)
         if outcome.result.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
             return campaign.verdict(outcome, sure=False)
         best = None
@@ -142,35 +199,30 @@ class ConfidentSearch:
             why, WIDE, max(pile.weights.size for pile in self._piles or self._all)
         )
 
-    def _take(self, requirement: Requirement, pile: Pile | None) -> None:
-        rows, rng = requirement.rows, self._campaign.rng
-        assert isinstance(rows, AnyRows)
-        if pile is not None:
+    def _add_other(self, pile: Pile) -> None:
+        campaign, rows = self._campaign, pile.rows
+        self._piles.append(pile)
+        self._all.append(pile)
+        if rows.scenarios is None:
+            count = min(rows.draws_for(pile.risks.min(), 0.1), 10 * pile.weights.size)
+            fresh = drawn_scenarios(rows.randoms, count, campaign.rng, campaign.pass_deadline())
+            most = most_failures(fresh.weights.size, pile.levels, stats.norm.cdf(3))
+            self._tests.append((pile, fresh, most))
+
+    def _add_data(self, requirement: Requirement, tested: list[Requirement]) -> None:
+        rows, rng = _rows_of(requirement), self._campaign.rng
+        randoms = [random for random in rows.randoms if confidence_of([random])]
+        whole = {r: _samples_of(r).values.reshape((-1, *r.shape), order="F") for r in randoms}
+        if requirement in tested:
+            halves = {random: _split(random, tested) for random in randoms}
+            shaping = _paired(rows, {random: halves[random][0] for random in randoms}, rng)
+            testing = _paired(rows, {random: halves[random][1] for random in randoms}, rng)
+            pile, count = Pile(requirement, shaping), testing.weights.size
+            most = most_failures(count, pile.levels, rows.confidence)
+            pile.last = np.clip(most / (count * pile.risks), *_SET_ASIDE)
             self._piles.append(pile)
-            self._all.append(pile)
-            if rows.scenarios is None:
-                count = min(rows.draws_for(pile.risks.min(), 0.1), 10 * pile.weights.size)
-                self._tests.append(
-                    (
-                        pile,
-                        _shuffled(rows, count, rng),
-                        most_failures(count, pile.levels, stats.norm.cdf(3)),
-                    )
-                )
-            return
-        level, direct = float(np.max(requirement.level)), self._direct[requirement]
-        count = _count(rows, level, 0 if direct else _FEWEST_SHAPING)
-        self._all.append(Pile(requirement, every := _shuffled(rows, count, rng)))
-        if not direct:
-            tested = max(count // 2, int(np.ceil(np.log1p(-rows.confidence) / np.log(level))))
-            parts = [
-                ScenarioSet(every.take(at), np.full(at.size, 1 / at.size))
-                for at in np.split(np.arange(count), [tested])
-            ]
-            self._piles.append(own := Pile(requirement, parts[1]))
-            most = most_failures(tested, own.levels, rows.confidence)
-            own.last = np.clip(most / (tested * own.risks), *_SET_ASIDE)
-            self._tests.append((own, parts[0], most))
+            self._tests.append((pile, testing, most))
+        self._all.append(Pile(requirement, _paired(rows, whole, rng)))
 
     def _passes(self, outcome: Outcome) -> bool:
         tested = [pile for pile, _, _ in self._tests]
@@ -211,19 +263,46 @@ class ConfidentSearch:
             corners.append(
                 np.array([np.interp(steps, np.arange(len(every)), own) for own in every.T]).T
             )
-        before = None
+        before = self._most_cautious(centre, [margins[0] for margins in corners])
+        if before is not None:
+            yield before
         for margins in zip(*corners, strict=True):
             for (pile, _, _), own in zip(self._tests, margins, strict=True):
                 pile.margins = own + CLEAR * (not campaign.has_whole_numbers)
             if not (new := self._descent.stage(centre, 1.0, rescale=False)).point:
                 return
+            if self._descent.fell_short and before is not None:
+                continue  # it has only the most slack on the scenarios, and is fitted to them
             if before is not None and is_convex:
                 for share in np.linspace(0, 1, _BETWEEN + 1)[1:-1]:
                     point = {
                         v.id: (1 - share) * before.point[v.id] + share * new.point[v.id]
                         for v in campaign.task.variables
                     }
-                    yield replace(new, point=point)
+                    yield replace(new, point=point, x=None)
             yield (before := new)
             if campaign.limit():
                 return
+
+    def _most_cautious(self, centre: Outcome, margins: list[Floats]) -> Outcome | None:
+        """The plan that clears the scenarios and the corners of their box, or comes nearest.
+
+        A few scenarios leave directions in which a large plan looks safe. The corners do not, so
+        this plan does nothing if nothing else is safe.
+        """
+        campaign, piles = self._campaign, list(self._piles)
+        for (pile, _, _), margin in zip(self._tests, margins, strict=True):
+            wider = pile.on(_with_box_corners(pile.scenarios, campaign.rng))
+            wider.margins = margin
+            piles[piles.index(pile)] = wider
+        campaign.at(centre.point)
+        tested = [pile for pile, _, _ in self._tests]
+        kept = [
+            ~new.rows.worst(new.hopeless) if old in tested else old.worst(old.excess()) <= 0
+            for old, new in zip(self._piles, piles, strict=True)
+        ]
+        # A row that is convex for each scenario need not be so at a corner.
+        with suppress(NotConvexError):
+            if (outcome := Descent(campaign, piles).hold(centre, kept, [])).point:
+                return without_traces(outcome)
+        return None

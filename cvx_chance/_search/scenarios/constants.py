@@ -9,13 +9,12 @@ import time
 from dataclasses import dataclass
 from itertools import product
 
+import cvxpy as cp
 import numpy as np
 
-from ... import _cvxpy
 from ..._master.ranges import Simplex
 from ..._model.batch import Batch
-from ..._model.graph import Evaluator, Fold
-from ..._model.split import Splitter
+from ..._model.domains import breaks, conditions_on_variables
 from ..._types import Floats
 from .pile import Pile
 
@@ -121,13 +120,12 @@ def convex_constants(pile: Pile, region: Region) -> Floats:
 
 def _is_in_domain(pile: Pile, point: dict[int, Floats]) -> bool:
     """Outside it an atom's value is no guide, and a scenario that fails would still be kept in."""
-    splitter, batch = Splitter(), Batch(pile.scenarios.draws, Evaluator(point))
-
-    def visit(node: object, inner: list[bool]) -> bool:
-        limits = _cvxpy.own_domain(node) if inner and splitter.dependence(node).variable else []
-        return all(inner) and all(own is not None and (batch(own) <= 0).all() for own in limits)
-
-    return all(map(Fold(visit), (row.expr for row in pile.rows.inequalities)))
+    batch = Batch(pile.scenarios.draws, point)
+    conditions = [c for row in pile.rows.inequalities for c in conditions_on_variables(row.expr)]
+    return all(
+        isinstance(condition, cp.constraints.Inequality) and not breaks(condition, batch).any()
+        for condition in conditions
+    )
 
 
 def _point(pile: Pile, entries: Floats) -> dict[int, Floats]:

@@ -16,7 +16,7 @@ from scipy import sparse
 from ..._laws.joint import Estimate
 from ..._model.finite import ScenarioSet
 from ..._model.graph import is_whole
-from ..._solving.run import Outcome
+from ..._solving.run import Outcome, without_traces
 from ..._types import Floats, Ints, Mask, Numbers
 from ..campaign import Campaign, Plan
 from .pile import Pile, spreads
@@ -32,6 +32,7 @@ _MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
 #: that round-off loses no scenario; and the most slack that is sought.
 _BROKEN, _MARGINS, _MOST_SLACK = 1e-3, (1e-11, 1e-9, 1e-7, 0.0), 10.0
 _FIRST_GAP, _ROUGH_GAP = 0.1, 1e-3  # which matter only with whole numbers
+_INFEASIBLE = cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE
 _UNBOUNDED = cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE
 
 
@@ -49,6 +50,11 @@ class _Stage:
     threshold: cp.Variable | None = None
     #: For each row, a scenario and how far the row may rise in it, where the model needs that.
     guards: tuple[Ints, Floats] | None = None
+    #: By scenario and row, those that round-off has broken, and has taken out of a domain.
+    lost: Mask | bool = False
+    undefined: Mask | bool = False
+    #: Whether margins are for the lost ones alone, since some others hold only with equality.
+    is_tight: bool = False
 
 
 class Descent:
@@ -67,7 +73,7 @@ class Descent:
         self._cleared: Outcome | None = None
 
     def start(self) -> Outcome:
-        """CVaR on some of the scenarios."""
+        """CVaR on some of the scenarios. The status is infeasible only if the problem is."""
         campaign, piles = self._campaign, self.piles
         for grow in (1, 8, np.inf):
             self.piles = [_thinned(pile, grow, campaign.rng) for pile in piles]
@@ -77,7 +83,25 @@ class Descent:
             if self.was_whole or outcome.result.status not in _UNBOUNDED:
                 break
         self._is_starting = False
-        return outcome
+        return self._start_near_domains() if outcome.result.status in _INFEASIBLE else outcome
+
+    def _start_near_domains(self) -> Outcome:
+        """CVaR keeps every scenario inside the functions' domains, which the level does not ask.
+
+        Without that, find the point that leaves them least, or failing that, any point.
+        """
+        campaign, certain, excesses = self._campaign, [], []
+        for pile in self.piles:
+            some = _thinned(pile, 1, campaign.rng)
+            certain += pile.holding(np.zeros((1, pile.certain.size), dtype=bool))
+            excesses += some.domain_excesses(~some.hopeless & ~some.certain)
+        self.was_whole, self.fell_short = False, True
+        if excesses:
+            total = sum(cp.sum(cp.pos(excess)) for excess in excesses)
+            outcome = campaign.solve(campaign.task.with_more(cp.Minimize(total), certain))
+            if outcome.point:
+                return outcome
+        return campaign.solve(campaign.task.with_more(cp.Minimize(0), certain))
 
     def stage(
         self, before: Outcome, share: float, noise: float = 0.0, rescale: bool = True
@@ -103,15 +127,34 @@ class Descent:
         ]
         return self._finish(stages, before, fixed)
 
+    def offer_holding(self, outcome: Outcome, kept: Sequence[Mask]) -> None:
+        """Offer a point at which these scenarios hold, with margins if there is room."""
+        campaign, variables = self._campaign, self._campaign.task.variables
+        if not all(map(is_whole, variables)):
+            fixed = [v == outcome.point[v.id] for v in variables if is_whole(v)]
+            cleared = self._as_plan(self.hold(outcome, kept, fixed))
+            if cleared is not None:
+                campaign.offer(cleared)
+            if cleared is not None and not self.fell_short:
+                return
+            self._cleared = outcome
+        self.offer(outcome)
+
     def offer(self, outcome: Outcome) -> bool:
         """If its point meets the levels on the scenarios; whether it is then the best."""
+        plan = self._as_plan(outcome)
+        return plan is not None and self._campaign.offer(plan)
+
+    def _as_plan(self, outcome: Outcome) -> Plan | None:
         if not outcome.point:
-            return False
+            return None
         # A point that was given no margin may hold a scenario only by round-off.
         is_clear = outcome is self._cleared or all(map(is_whole, self._campaign.task.variables))
         if not all(map(meets, self.piles, self.estimates(outcome, _MARGINS[0] * (not is_clear)))):
-            return False
-        return self._campaign.offer(Plan(outcome, self.estimates(outcome)))
+            outcome = without_traces(outcome)
+            if not (is_clear and all(map(meets, self.piles, self.estimates(outcome)))):
+                return None
+        return Plan(outcome, self.estimates(outcome))
 
     def estimates(self, outcome: Outcome, margin: float = 0.0) -> list[Estimate]:
         self._campaign.at(outcome.point)
@@ -184,11 +227,17 @@ class Descent:
                 for stage in stages:
                     self._widen(stage, stage.pile.excess(), grow := 4 * grow)
                 continue
+            if margin and (self.fell_short or not outcome.point) and not stages[0].is_tight:
+                for stage in stages:
+                    stage.is_tight, stage.lost = True, False
+                continue
             if not outcome.point:
                 break
             is_far = campaign.cost(outcome.point) < (far + cost) / 2
             added, lost = np.any([self._check(stage, outcome) for stage in stages], axis=0)
-            self.has_settled = not (added or is_far or (lost and margin))
+            self.has_settled = not (
+                added or is_far or (margin and (lost or self._is_pinched(stages)))
+            )
             if self.has_settled or not campaign.goes_on():
                 break
             if not added and is_far:
@@ -197,6 +246,10 @@ class Descent:
                 margin = 0.0 if self.fell_short else next(margins)
         self._cleared = outcome if must else None
         return outcome
+
+    def _is_pinched(self, stages: list[_Stage]) -> bool:
+        """Whether the last solve may have fallen short only because of its margins."""
+        return self.fell_short and any(np.any(stage.lost) for stage in stages)
 
     def _is_dense(self, stages: list[_Stage]) -> bool:
         """Whether the choice of solver is ours, and the simplex method would be slow."""
@@ -241,6 +294,9 @@ class Descent:
                     2 * self._size + 5,
                 )[:, place]
             )
+        if stage.is_last and not self.fell_short:
+            stage.lost = stage.lost | (inside > 0)
+            stage.undefined = stage.undefined | (inside == np.inf) & ~pile.hopeless
         return added, stage.is_last and bool((inside > 0).any())
 
     def _solve(
@@ -273,7 +329,7 @@ class Descent:
             outcome = campaign.solve(
                 campaign.task.with_more(objective, [*constraints, *fixed]), **rough
             )
-            if outcome.result.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            if outcome.result.status not in _INFEASIBLE:
                 break
             if any(stage.guards for stage in stages):  # they may be all that stands in the way
                 for stage in stages:
@@ -302,7 +358,7 @@ def _thinned(pile: Pile, grow: float, rng: np.random.Generator) -> Pile:
         if count == pile.weights.size
         else rng.choice(pile.weights.size, count, p=pile.weights)
     )
-    valued = np.isfinite(pile.anywhere(chosen)).all(axis=1)
+    valued = ~pile.hopeless[chosen].any(axis=1)
     if count == pile.weights.size and (valued.all() or valued.mean() < 0.5):
         return pile
     chosen = chosen[valued] if valued.mean() >= 0.5 else chosen
@@ -319,7 +375,13 @@ def _constraints(stage: _Stage, margin: float, over: cp.Expression | float) -> l
         return constraints
     vector = pile.vector(scenarios, rows)
     if stage.is_last:
-        return [*constraints, vector <= over - pile.margins[place[rows]] - margin]
+        has_margin = (pairs & stage.lost)[scenarios, rows] if stage.is_tight else True
+        constraints.append(vector <= over - pile.margins[place[rows]] - margin * has_margin)
+        if np.any(stage.undefined):
+            size = max(abs(draws).max() for draws in pile.scenarios.draws.values())
+            excesses = pile.domain_excesses(pairs & stage.undefined)
+            constraints += [excess <= -margin * size for excess in excesses]
+        return constraints
     if stage.guards and (own := np.flatnonzero(np.isfinite(stage.guards[1]) & ~pile.certain)).size:
         constraints.append(pile.vector(stage.guards[0][own], own) <= stage.guards[1][own])
     keys, key = np.unique(place[rows] * pile.weights.size + scenarios, return_inverse=True)

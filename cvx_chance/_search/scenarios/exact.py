@@ -1,7 +1,5 @@
 """The optimum on given scenarios: a good plan, then a binary for each scenario that may fail."""
 
-import time
-
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -9,17 +7,19 @@ from scipy import sparse
 from ... import _cvxpy
 from ..._master.ranges import Ranges, Simplex
 from ..._master.solvers.choice import NoSolverError
-from ..._model.graph import flat, is_whole, stacked
+from ..._model.graph import flat, stacked
 from ..._solving.run import Outcome
 from ..._types import Floats, Mask
 from ..campaign import Campaign
 from . import groups
+from .branching import ScenarioBranching
 from .constants import Region, affine_constants, convex_constants, is_affine
 from .descent import Descent
 from .first import first_plan, second_plan
 from .pile import Pile
 
-#: Without a time limit, the seconds that are spent on improving the first plan and on proving it.
+#: Without a time limit, the work that is spent on improving the first plan and on proving it, as
+#: the `Clock` counts it.
 DEFAULT_SECONDS = 30.0
 _LATE_BOUND = 0.3  # seconds: what a first bound may take beyond the time limit
 _SMALL = 25  # scenarios that may fail: with no more, the binaries soon find the best plan
@@ -31,12 +31,15 @@ _ROOM, _LOOSE = (
     1e-3,
 )  # of the best cost: what is added to it as a cutoff, here and for solvers
 _TOO_MANY = "There are too many scenarios to prove the optimum quickly."
+_NO_BIG_M = "No big-M holds for rows that may leave a function's domain, or have complex variables."
 
 
 class ExactSearch:
     def __init__(self, campaign: Campaign, piles: list[Pile]):
         self._campaign, self._piles, self._descent = campaign, piles, Descent(campaign, piles)
         self._cure = "A time_limit gives the search that long to narrow them."
+        #: Whether the user has been told how to get the proof with binaries.
+        self._has_advice = False
 
     def run(self) -> Outcome:
         campaign, piles = self._campaign, self._piles
@@ -51,8 +54,8 @@ class ExactSearch:
             return campaign.verdict(self._last)
         if not self._last.point:
             return campaign.finish("", "")
-        now = time.perf_counter()
-        self._deadline = campaign.deadline if campaign.deadline < np.inf else now + DEFAULT_SECONDS
+        now = campaign.clock.now()
+        self._deadline = campaign.deadline if campaign.clock.is_real else now + DEFAULT_SECONDS
         size = sum(
             pile.weights.size * pile.certain.size * sum(v.size for v in pile.rows.variables)
             for pile in piles
@@ -73,14 +76,20 @@ class ExactSearch:
                     raise
                 why = f"The proof needs integer variables, which {campaign.options.solver} lacks."
                 self._cure = "Leave out solver= to have the optimum proved."
+                self._has_advice = True
+        may_branch = (is_small or why == _NO_BIG_M) and not (self._has_advice and campaign.best)
+        if may_branch and self._goes_on(self._deadline):
+            unbounded = ScenarioBranching(campaign, self._descent, self._last).run()
+            if unbounded is not None:
+                return campaign.verdict(unbounded)
         if is_small and not campaign.has_goal and not campaign.closed:
             if campaign.lower == -np.inf:
-                self._bound_by_groups(max(self._deadline, time.perf_counter() + _LATE_BOUND))
+                self._bound_by_groups(max(self._deadline, campaign.clock.now() + _LATE_BOUND))
             self._shake(self._deadline)
         return campaign.finish(why, self._cure)
 
     def _goes_on(self, deadline: float) -> bool:
-        return self._campaign.goes_on() and time.perf_counter() < deadline
+        return self._campaign.goes_on() and self._campaign.clock.now() < deadline
 
     def _shake(self, deadline: float) -> None:
         """From the best plan, take some scenarios back, and choose again which to set aside."""
@@ -117,12 +126,10 @@ class ExactSearch:
             piles[-1].risks = np.array([campaign.best.estimates[-1].risk * (1 + _WHOLE)])
         for pile in piles:
             if isinstance(own := self._constants(pile), str):
-                self._cure = ""
                 return own
             constants.append(own / pile.scale)
         # A row whose constant is negative follows from the others, and seldom needs saying.
         used = [own > 0 for own in constants]
-        whole = [variable for variable in campaign.task.variables if is_whole(variable)]
         while self._goes_on(self._deadline):
             outcome, kept = self._solve(constants, used)
             if not outcome.point:
@@ -133,12 +140,9 @@ class ExactSearch:
                 for pile, own in zip(piles, kept, strict=True)
             ]
             missing = [own & ~known for own, known in zip(broken, used, strict=True)]
-            if any(own.any() for own in broken) or len(whole) < len(campaign.task.variables):
-                fixed = [variable == outcome.point[variable.id] for variable in whole]
-                outcome = self._descent.hold(outcome, kept, fixed)
-            self._descent.offer(outcome)
+            self._descent.offer_holding(outcome, kept)
             campaign.record("integer")
-            if not any(own.any() for own in missing):
+            if outcome.result.status == cp.USER_LIMIT or not any(own.any() for own in missing):
                 break
             used = [old | new for old, new in zip(used, missing, strict=True)]
         return None
@@ -149,6 +153,10 @@ class ExactSearch:
             [*task.certain, *pile.holding(np.zeros((1, pile.certain.size), dtype=bool))],
             self._standing(pile),
         )
+        if not variables:
+            return np.where(pile.hopeless, pile.scale, 0.0)
+        if any(variable.is_complex() for variable in variables):
+            return _NO_BIG_M
         if campaign.best and not campaign.has_goal:
             constraints.append(
                 campaign.sign * task.objective.expr <= campaign.upper + _ROOM * abs(campaign.upper)
@@ -157,7 +165,8 @@ class ExactSearch:
         vector = stacked([flat(variable) for variable in variables])
         within = Ranges(vector, constraints, task.parameters)
         ends, simplices, found = within.quick(), within.simplices(), np.array(np.inf)
-        scaled, halfway = excess / pile.scale, (time.perf_counter() + self._deadline) / 2
+        scaled, clock = excess / pile.scale, campaign.clock
+        halfway = clock.real_time((clock.now() + self._deadline) / 2)
         if affine := is_affine(pile):
             found = affine_constants(pile, _region(ends, simplices), scaled, halfway)
         if np.isinf(found[..., ~pile.certain] if affine else found).any():
@@ -181,17 +190,15 @@ class ExactSearch:
                     break
             region = _region(ends, simplices)
             found = (
-                affine_constants(pile, region, scaled, self._deadline)
+                affine_constants(pile, region, scaled, clock.real_time(self._deadline))
                 if affine
                 else convex_constants(pile, region)
             )
         if np.isfinite(found[:, ~pile.certain]).all():
             return np.where(pile.certain, 0.0, found)
         if not np.isinf(ends).any():
-            return (
-                "The optimum cannot be proved while a function in the rows may leave its domain; "
-                "bound the variables within it."
-            )
+            return _NO_BIG_M
+        self._cure, self._has_advice = "", True
         side, entry = np.argwhere(np.isinf(ends))[0]
         name = variables[
             int(np.searchsorted(np.cumsum([v.size for v in variables]), entry, side="right"))
@@ -230,15 +237,14 @@ class ExactSearch:
             ]
             if pile.requirement.level is None:
                 objective, self._unit = cp.Minimize(totals[0]), unit
-        left = max(self._deadline - time.perf_counter(), 0.0)
         cutoff = (
             np.inf
             if campaign.has_goal
             else campaign.upper + _LOOSE * (abs(campaign.upper) + campaign.tolerance)
         )
-        outcome = campaign.solve(
-            campaign.task.with_more(objective, constraints), time_limit=left, cutoff=cutoff
-        )
+        limits = campaign.clock.limits(self._deadline)
+        with_binaries = campaign.task.with_more(objective, constraints)
+        outcome = campaign.solve(with_binaries, cutoff=cutoff, **limits)
         bound, campaign.relaxation = campaign.bound_of(outcome), outcome.relaxation
         if campaign.has_goal:
             least = (

@@ -1,7 +1,5 @@
 """Bounds from groups of scenarios, so many that one of them must hold whole."""
 
-import time
-
 import cvxpy as cp
 import numpy as np
 
@@ -27,7 +25,7 @@ def groups_of(pile: Pile, place: int, worst: Floats) -> list[Ints]:
 
 def holding(pile: Pile, place: int, group: Ints) -> list[cp.Constraint]:
     pairs = np.zeros((pile.weights.size, pile.certain.size), dtype=bool)
-    pairs[group] = (pile.rows.place == place) & np.isfinite(pile.anywhere(group))
+    pairs[group] = pile.rows.place == place
     return pile.holding(pairs)
 
 
@@ -35,14 +33,13 @@ def least_cost(
     campaign: Campaign, pile: Pile, place: int, groups: list[Ints], deadline: float
 ) -> float:
     """A bound, unless the groups would not all be solved in time."""
-    least, began, task = np.inf, time.perf_counter(), campaign.task
+    clock, task = campaign.clock, campaign.task
+    least, began = np.inf, clock.now()
     for done, group in enumerate(groups):
-        if done > 2 and began + (time.perf_counter() - began) / done * len(groups) > deadline:
+        if done > 2 and began + (clock.now() - began) / done * len(groups) > deadline:
             return -np.inf
-        left = max(deadline - time.perf_counter(), 0.0)
-        outcome = campaign.solve(
-            task.with_more(task.objective, holding(pile, place, group)), time_limit=left
-        )
+        relaxation = task.with_more(task.objective, holding(pile, place, group))
+        outcome = campaign.solve(relaxation, **clock.limits(deadline))
         least = min(least, campaign.bound_of(outcome))
         if least == -np.inf:
             break
@@ -59,14 +56,16 @@ def ranges(
 ) -> Floats | None:
     """The ends of the vector that are wanted, over the points at which any one group holds."""
     ends = np.where(wanted, [[np.inf], [-np.inf]], [[-np.inf], [np.inf]])
+    clock = campaign.clock
     for own in every:
         within = Ranges(vector, [*constraints, *own], campaign.task.parameters)
         for side, entry in np.argwhere(wanted):
-            if time.perf_counter() > deadline:
+            if clock.now() > deadline:
                 return None
             sign = 1.0 - 2 * side
             if sign * ends[side, entry] > -np.inf:
-                least = within.least(entry, sign, deadline)
+                least = within.least(entry, sign, clock.real_time(deadline))
+                clock.count_solve(within.entries)
                 ends[side, entry] = sign * min(least, sign * ends[side, entry])
                 if least == np.inf:
                     break

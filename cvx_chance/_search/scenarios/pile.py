@@ -1,18 +1,22 @@
 """One requirement on one set of scenarios."""
 
 from copy import copy
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse, stats
 
 from ..._arrays import groups
 from ..._errors import NotConvexError
 from ..._laws.base import allowed_risk
-from ..._model.any_rows import AnyRows
-from ..._model.batch import Batch
+from ..._model.any_rows import RARELY, AnyRows
+from ..._model.batch import Batch, BestCaseBatch
+from ..._model.domains import conditions_on_variables
 from ..._model.drawn import Drawn
 from ..._model.finite import ScenarioSet
-from ..._model.graph import Evaluator, stacked
+from ..._model.graph import stacked
+from ..._model.outcomes import Outcomes
 from ..._model.split import Splitter
 from ..._model.task import Requirement
 from ..._model.text import brief
@@ -40,7 +44,8 @@ class Pile:
         self.certain = ~Splitter().reads_draws([row.expr for row in self.rows.inequalities])
         self.scale, self._least = np.ones(self.certain.size), np.zeros(1)
         if not requirement.by_cvar:
-            self.rescale(self.anywhere(np.arange(self.weights.size)[:_PROBED]))
+            probed = slice(_PROBED)
+            self.rescale(np.where(self.hopeless[probed], np.inf, self.anywhere(probed)))
             self._least = np.zeros(1)
 
     def on(self, scenarios: ScenarioSet) -> "Pile":
@@ -52,7 +57,35 @@ class Pile:
             Drawn(scenarios.draws),
         )
         own.margins = 0 * self.margins
+        vars(own).pop("hopeless", None)
         return own
+
+    @cached_property
+    def hopeless(self) -> Mask:
+        """The rows that fail in a scenario at every point, as when a draw leaves a domain.
+
+        A model has the constant 1 in their place.
+        """
+        splitter, batch, columns = Splitter(), BestCaseBatch(self.scenarios.draws), []
+        for row in self.rows.inequalities:
+            dependence = splitter.dependence(row.expr)
+            if dependence.random and not dependence.variable:
+                columns.append(~Outcomes([row])(self.scenarios.draws))
+            elif dependence.bent:
+                columns.append(~(batch(row.expr) < np.inf).T)
+            else:
+                columns.append(np.zeros((self.weights.size, row.size), dtype=bool))
+        return np.hstack(columns)
+
+    def is_out_of_reach(self, is_drawn: bool) -> bool:
+        """Whether the hopeless scenarios alone outweigh the risk; if drawn, beyond chance."""
+        if self.requirement.level is None or not self.hopeless.any():
+            return False
+        lost = self.rows.worst(self.hopeless)
+        if not is_drawn:
+            return bool((self.weights @ lost > self.risks).any())
+        chances = stats.binom.sf(lost.sum(axis=0) - 1, self.weights.size, self.risks)
+        return bool(chances.min() < RARELY / chances.size)
 
     def anywhere(self, scenarios: Ints | slice = slice(None)) -> Floats:
         """The values at a point that is no answer, for when there is none yet."""
@@ -60,8 +93,9 @@ class Pile:
 
     def values_at(self, point: dict[int, Floats], scenarios: Ints | slice = slice(None)) -> Floats:
         """The low sides less the high sides, with no allowance for round-off."""
-        batch = Batch(self.scenarios.take(scenarios), Evaluator(point))
-        return np.vstack([batch(row.expr) for row in self.rows.inequalities]).T
+        batch = Batch(self.scenarios.take(scenarios), point)
+        values = np.vstack([batch(row.expr) for row in self.rows.inequalities]).T
+        return np.where(self.hopeless[scenarios], self.scale, values)
 
     def excess(self) -> Floats:
         """At the variables' current values."""
@@ -78,6 +112,12 @@ class Pile:
 
     def vector(self, scenarios: Ints, rows: Ints) -> cp.Expression:
         """The scaled excess of each of these rows in its scenario. The rows must not fall."""
+        if (lost := self.hopeless[scenarios, rows]).any():
+            others = np.flatnonzero(~lost)
+            if not others.size:
+                return cp.Constant(np.ones(rows.size))
+            spread = sparse.eye_array(rows.size, format="csc")[:, others]
+            return spread @ self.vector(scenarios[others], rows[others]) + 1.0 * lost
         within, parts = np.searchsorted(self._starts, rows, side="right") - 1, []
         for own in groups(within):
             inequality = self.rows.inequalities[within[own[0]]]
@@ -103,6 +143,13 @@ class Pile:
             return []
         margins = (self.margins[self.rows.place[rows]] + margin) * ~self.certain[rows]
         return [self.vector(scenarios, rows) <= -margins]
+
+    def domain_excesses(self, pairs: Mask) -> list[cp.Expression]:
+        """Convex expressions that are positive where these rows and scenarios have no value."""
+        rows, scenarios = np.nonzero(pairs.T)
+        conditions = conditions_on_variables(self.vector(scenarios, rows)) if rows.size else []
+        inequalities = [c for c in conditions if isinstance(c, cp.constraints.Inequality)]
+        return [condition.expr for condition in inequalities if condition.is_dcp()]
 
     def heaviest(self, worst: Floats, mass: Floats, more: int = 0) -> Mask:
         """For each place, its worst scenarios while they weigh no more than this, and some more."""

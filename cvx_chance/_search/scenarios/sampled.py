@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._errors import TooLargeError, UnsupportedEventError
 from ..._model.any_rows import MOST_DRAWN, RARELY, AnyRows
-from ..._model.finite import ScenarioSet
+from ..._model.finite import ScenarioSet, drawn_scenarios
 from ..._model.task import Requirement
-from ..._solving.run import Outcome
+from ..._solving.run import Outcome, without_traces
 from ..._types import Floats
 from ..campaign import Campaign, Plan
 from .descent import Descent, meets
@@ -30,7 +30,6 @@ _MOST_TAIL = 400  # scenarios
 _FEWEST_FAILURES = 30  # a check that expects fewer could hardly be passed
 _MOST_TRIALS, _MOST_CHECKS = 12, 4
 CLEAR = 1e-7  # spreads: beyond a quantile, in case it is an atom
-_LONGEST_PASS = 20.0  # seconds, since some of SciPy's samplers are very slow
 _REPLICATES = 10
 SAMPLED = "The event was sampled, and the level checked on fresh draws."
 WIDE = "The bound from samples is wide, and the plan is usually much nearer the optimum."
@@ -58,15 +57,14 @@ def drawn_pile(requirement: Requirement, campaign: Campaign) -> Pile:
     )[rows.first]
     if requirement.by_cvar:  # the whole of each tail is then in the model
         wanted = min(wanted, max(_MOST_TAIL / risks.sum(), _FEWEST_FAILURES / 3 / risk))
-    count = campaign.options.scenarios or int(max(wanted, 100))
+    count = campaign.options.scenarios or int(np.clip(wanted, 100, rows.most_draws(risk)))
     if count * rows.width > MOST_DRAWN:
         raise TooLargeError(
             f"scenarios={count:,} would take more than {MOST_DRAWN:,} numbers, which is "
             "the limit. Ask for fewer."
         )
-    scenarios = ScenarioSet(
-        {r: r.sample(count, campaign.rng) for r in rows.randoms}, np.full(count, 1 / count)
-    )
+    scenarios = drawn_scenarios(rows.randoms, count, campaign.rng, campaign.pass_deadline())
+    count = scenarios.weights.size
     last = np.maximum(1 - band / (risks * count), min(_SET_ASIDE, 1 - 1 / max(risk * count, 1.5)))
     return Pile(requirement, scenarios, last * (not requirement.by_cvar))
 
@@ -91,7 +89,7 @@ class SampledSearch:
             return campaign.verdict(outcome, sure=False)
         for attempt in range(_MOST_CHECKS):
             found = self._calibrated(outcome, attempt) if outcome.point else None
-            if found is None or self._check(outcome := found):
+            if found is None or self._check(outcome := found) or not campaign.goes_on():
                 break
         if not campaign.has_goal:
             bound_by_replicates(
@@ -113,7 +111,7 @@ class SampledSearch:
             elif rows.scenarios is None:
                 risk = estimates[index].risk if pile.requirement.level is None else pile.risks.min()
                 estimates[index] = rows.counted(
-                    self._count(pile, float(risk)), campaign.rng, self._late()
+                    self._count(pile, float(risk)), campaign.rng, campaign.pass_deadline()
                 )
         if passed := all(map(meets, self._piles, estimates)):
             campaign.offer(Plan(outcome, estimates))
@@ -123,15 +121,11 @@ class SampledSearch:
     def _count(self, pile: Pile, risk: float) -> int:
         return pile.rows.draws_for(risk, self._campaign.options.risk_tol)
 
-    def _late(self) -> float:
-        """When a pass over many draws must end."""
-        limit = self._campaign.options.time_limit or np.inf
-        return time.perf_counter() + min(limit / 10, _LONGEST_PASS)
-
     def _calibrated(self, outcome: Outcome, caution: int) -> Outcome | None:
         """The cheapest point, among some margins, whose risk leaves room for the check's error."""
         campaign, best, least, boldness = self._campaign, None, np.inf, 1.0
         for trial in range(_MOST_TRIALS):
+            outcome = without_traces(outcome)
             cost, fell_short = campaign.cost(outcome.point), self._descent.fell_short
             moves, used = (
                 zip(*(self._shortfall(pile, caution) for pile in self._drawn), strict=True)
@@ -160,7 +154,9 @@ class SampledSearch:
         """At the current point: the margin that it lacks, and its risk beyond the aim, in bands."""
         rows, rng = pile.rows, np.random.default_rng(self._seed)
         count = min(self._count(pile, pile.risks.min()), _MOST_NUMBERS // rows.first.size)
-        worst = np.vstack([pile.worst(own) for own in rows.simulate(count, rng, self._late())])
+        worst = np.vstack(
+            [*map(pile.worst, rows.simulate(count, rng, self._campaign.pass_deadline()))]
+        )
         error = np.sqrt(pile.risks * (1 - pile.risks) / len(worst))
         # Three standard errors are counted against the check, and both samples have their own.
         errors = 3 * (rows.exact is None) + 2.3 + np.sqrt(2 * np.log(rows.first.size)) + 2 * caution
@@ -168,7 +164,7 @@ class SampledSearch:
             pile.risks - errors * error - 5 / len(worst), pile.risks / 4 ** (1 + caution)
         )
         band = np.maximum(self._campaign.options.risk_tol / 2 * np.minimum(aim, 1 - aim), error)
-        middle = 1 - aim + band / 2
+        middle = np.minimum(1 - aim + band / 2, 1.0)
         moves = [
             np.quantile(own, level, method="higher")
             for own, level in zip(worst.T, middle, strict=True)
@@ -204,8 +200,7 @@ def bound_by_replicates(
         constraints = []
         for pile in piles if size else ():
             some = pile.on(ScenarioSet(draw(pile, size), np.full(size, 1 / size)))
-            valued = np.isfinite(some.anywhere())
-            constraints += some.holding(valued)
+            constraints += some.holding(np.ones((size, pile.certain.size), dtype=bool))
         least = min(
             least, campaign.bound_of(campaign.solve(task.with_more(task.objective, constraints)))
         )

@@ -1,0 +1,150 @@
+"""A solve in which the events, as they were written, have the last word.
+
+A plan that came through a rewriting or a search is tried on the written inequalities. If they
+dispute its probability, the problem is solved again: with ties measured at that plan if they were
+the cause, and otherwise by the general method, with no rewriting. A plan that is still disputed
+is withdrawn.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._errors import ChanceError
+from .._laws.joint import Estimate
+from .._model.task import Task
+from .._solving.instance import Memory
+from .._solving.options import Options
+from .._solving.run import Outcome
+from .demand import Demand, Kind
+from .event import Event
+from .memo import Memo
+from .rewritten import GOAL, Goal, Rewritten
+from .verification import verified
+
+_MOST_REMEDIES = 3
+_COARSE = 100  # a step past ties that is this many times what it need be may move the optimum
+_LATE_CHECK = 0.2  # seconds: what a check may take beyond the time limit
+_DISPUTED = (
+    "The plan that was found does not meet the level on the inequalities as they were written, and "
+    "is withheld. Bound the variables, take out large offsets, or try another solver."
+)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One solve. Its events and their probabilities are keyed as the demands are, or by `GOAL`."""
+
+    rewritten: Rewritten
+    outcome: Outcome
+    events: dict[int, Event]
+    #: Those that stand at the plan.
+    estimates: dict[int, Estimate]
+
+    @property
+    def disputed(self) -> list[int]:
+        return [key for key in self.events if key not in self.estimates and self.outcome.point]
+
+
+class CheckedSolve:
+    def __init__(
+        self, task: Task, demands: list[Demand], goal: Goal | None, options: Options, memo: Memo
+    ):
+        """``task`` has all but the requirements."""
+        self._task, self._demands, self._goal = task, demands, goal
+        self._options, self._memo = options, memo
+        self._began = time.perf_counter()
+        self._deadline = options.deadline(self._began)
+
+    def run(self, memory: Memory) -> Attempt:
+        events = {demand.key: demand.event for demand in self._demands}
+        if self._goal:
+            events[GOAL] = self._goal.event
+        attempt = self._solve(events, self._options, memory)
+        first = attempt
+        for _ in range(_MOST_REMEDIES):
+            if not (attempt.disputed and (remedied := self._remedied(attempt))):
+                break
+            attempt = remedied
+        attempt = _withdrawn(attempt) if attempt.disputed else self._with_finer_steps(attempt)
+        if attempt is first:
+            return attempt
+        result = replace(attempt.outcome.result, seconds=time.perf_counter() - self._began)
+        return replace(attempt, outcome=replace(attempt.outcome, result=result))
+
+    def _solve(self, events: dict[int, Event], options: Options, memory: Memory) -> Attempt:
+        demands = [replace(demand, event=events[demand.key]) for demand in self._demands]
+        goal = replace(self._goal, event=events[GOAL]) if self._goal else None
+        rewritten = Rewritten(self._task, demands, goal, self._memo, options.cuts == "auto")
+        outcome = rewritten.solve(options, memory)
+        claims = rewritten.estimates(outcome)
+        # The CVaR approximation is only for comparison, and promises no level.
+        exempt = {demand.key for demand in demands if demand.kind is Kind.CVAR}
+        unsure = {k: events[k] for k in claims if k not in exempt and not events[k].is_plain}
+        if not unsure:
+            return Attempt(rewritten, outcome, events, claims)
+        with _cvxpy.values_kept(self._task.variables):
+            _cvxpy.assign(self._task.variables, outcome.point)
+            late = max(self._deadline, time.perf_counter()) + _LATE_CHECK
+            standing = verified(unsure, claims, late)
+        sure = {key: claim for key, claim in claims.items() if key not in unsure}
+        return Attempt(rewritten, outcome, events, sure | standing)
+
+    def _solve_again(self, events: dict[int, Event]) -> Attempt | None:
+        """In the time that is left; None if these events cannot be solved."""
+        left = max(self._deadline - time.perf_counter(), 0.0)
+        try:
+            return self._solve(events, replace(self._options, time_limit=left), Memory())
+        except ChanceError:
+            return None
+
+    def _remedied(self, attempt: Attempt) -> Attempt | None:
+        events = dict(attempt.events)
+        for key in attempt.disputed:
+            measured = events[key].measured_at(attempt.outcome.point)
+            if (measured.form().steps > 2 * events[key].form().steps).any():
+                events[key] = measured
+            elif not events[key].is_left_as_written:
+                events[key] = measured.left_as_written()
+            else:
+                return None
+        return self._solve_again(events)
+
+    def _with_finer_steps(self, attempt: Attempt) -> Attempt:
+        """Steps past ties restrict the problem, and their size was a guess if variables set it."""
+        guessed = {key: event for key, event in attempt.events.items() if event.guesses_steps}
+        if not guessed or attempt.outcome.result.status == cp.USER_LIMIT:
+            return attempt
+        point = attempt.outcome.point or self._point_with_ties(attempt)
+        finer = {}
+        for key, event in guessed.items() if point else ():
+            measured = event.measured_at(point)
+            if (event.form().steps > _COARSE * measured.form().steps).any():
+                finer[key] = measured
+        better = self._solve_again(attempt.events | finer) if finer else None
+        return better if better and better.outcome.point and not better.disputed else attempt
+
+    def _point_with_ties(self, attempt: Attempt) -> dict[int, Any]:
+        """If the problem seems infeasible, a plan of the relaxation in which ties are allowed."""
+        if attempt.outcome.result.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return {}
+        relaxed = self._solve_again({k: e.allowing_ties() for k, e in attempt.events.items()})
+        return relaxed.outcome.point if relaxed else {}
+
+
+def _withdrawn(attempt: Attempt) -> Attempt:
+    result = replace(
+        attempt.outcome.result,
+        status=cp.SOLVER_ERROR,
+        message=_DISPUTED,
+        value=None,
+        lower_bound=-np.inf,
+        upper_bound=np.inf,
+        gap=np.inf,
+        history=(),
+    )
+    return replace(attempt, outcome=Outcome(result), estimates={})
