@@ -447,6 +447,19 @@ def with_room_to_recurse(call: Callable[[], T]) -> T:
         return thread.submit(call).result()
 
 
+class Model(cp.Problem):
+    """A problem to be `Compiled`, in which CVXPY infers no bounds on its own new variables.
+
+    Its interval arithmetic gives NaN for ``a @ x`` with x free, and a product turns that NaN into
+    the bounds [0, 0], which would cut off feasible points.
+    """
+
+    def _construct_chain(self, *args: Any, **kwargs: Any) -> Any:
+        chain = super()._construct_chain(*args, **kwargs)
+        chain.solver_context.solver_supports_bounds = False
+        return chain
+
+
 class Compiled:
     """A problem as ``min x'Px/2 + c'x + offset`` with ``b - Ax`` in a product of cones.
 
@@ -454,13 +467,13 @@ class Compiled:
     A semidefinite matrix is its upper triangle by columns, times sqrt(2) off the diagonal.
     """
 
-    def __init__(self, problem: cp.Problem, parameters: list[Any], keywords: dict[str, Any]):
+    def __init__(self, problem: Model, parameters: list[Any], keywords: dict[str, Any]):
         """``keywords`` are those of CVXPY's `solve` that concern compiling."""
         for constraint in problem.constraints:
             if type(constraint) not in CONSTRAINT_CLASSES:
                 raise ChanceError(_UNKNOWN_CONE.format(type(constraint).__name__))
         if any(isinstance(c, cp.OpRelEntrConeQuad) for c in problem.constraints):
-            problem = cp.Problem(problem.objective, [*chain(*map(_expanded, problem.constraints))])
+            problem = Model(problem.objective, [*chain(*map(_expanded, problem.constraints))])
         keywords = dict(keywords)
         options = {"use_quad_obj": keywords.pop("use_quad_obj", True)}
         with np.errstate(all="ignore"):  # CVXPY's own bound propagation

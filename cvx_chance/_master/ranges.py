@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._cuts.pool import Pool
-from .._cvxpy import Compiled
+from .._cvxpy import Compiled, Model
 from .._types import Floats, Ints
 from .assembly import assemble
 from .entries import Entries
@@ -38,7 +38,7 @@ class Ranges:
     def __init__(self, vector: cp.Expression, constraints: list[Any], parameters: list[Any]):
         own, none = cp.Variable(vector.size), np.zeros(0, dtype=np.intp)
         link = vector == own if vector.is_affine() else vector <= own
-        model = Compiled(cp.Problem(cp.Minimize(0), [*constraints, link]), parameters, {})
+        model = Compiled(Model(cp.Minimize(0), [*constraints, link]), parameters, {})
         self._program = assemble(model, none, Links([], none, none, none), Pool())[0].relaxed()
         self._columns = model.first_column(own) + np.arange(vector.size)
         self._routes: Routes | None = None

@@ -48,6 +48,8 @@ class Dependence:
     bilinear: bool
     #: Whether it is anything but affine in the draws, with such products.
     bent: bool
+    #: Whether the variables may change how much the draws move it, as a factor or inside an atom.
+    entwined: bool = False
 
 
 class Splitter:
@@ -207,8 +209,10 @@ class Splitter:
             factors |= operand.parameters if is_factor else operand.factors
             bilinear |= operand.variable if is_factor else operand.bilinear
         variable = any(operand.variable for operand in operands) or bool(of_kind(cp.Variable, own))
-        bent = any(o.bent for o in operands) or (multiplies and self._bends(node, operands))
-        return Dependence(random, variable, parameters, factors, bilinear, bent)
+        bends_here = multiplies and self._bends(node, operands)
+        bent = bends_here or any(operand.bent for operand in operands)
+        entwined = bilinear or (bends_here and variable) or any(o.entwined for o in operands)
+        return Dependence(random, variable, parameters, factors, bilinear, bent, entwined)
 
     def _bends(self, node: Any, operands: list[Dependence]) -> bool:
         position, *more = [index for index, operand in enumerate(operands) if operand.random]

@@ -50,7 +50,22 @@ class Terms:
         matrix.eliminate_zeros()
         if not matrix.nnz:
             return cp.Constant(constant)
-        return matrix @ self.vector + constant if constant.any() else matrix @ self.vector
+        first, *others = self._times_factors(matrix)
+        total = sum(others, first)
+        return total + constant if constant.any() else total
+
+    def _times_factors(self, matrix: Matrix) -> list[cp.Expression]:
+        """Terms that add up to ``matrix @ factors``.
+
+        A curved factor gets a matrix of its own, whose sign CVXPY's rules can then see.
+        """
+        if all(factor.is_affine() for factor in self.factors):
+            return [matrix @ self.vector]
+        ends = np.cumsum([factor.size for factor in self.factors])
+        blocks = [
+            (matrix[:, end - f.size : end], f) for f, end in zip(self.factors, ends, strict=True)
+        ]
+        return [block @ flat(factor) for block, factor in blocks if block.nnz]
 
     def each(self, terms: Ints, weights: Floats | float = 1.0) -> cp.Expression:
         """The coefficients of these terms, each times its weight."""

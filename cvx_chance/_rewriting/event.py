@@ -28,7 +28,7 @@ from .._model.values import check_values, same_values, snapshot
 from .._types import Floats, Ints, Names, Numbers
 from .form import Form, form_of, written_form
 from .statements import Statement, WrittenEvent
-from .strict import draws_meet_variables
+from .strict import Steps, clearing_steps, least_steps
 
 _RISK_TOL = 0.005  # how well a probability is integrated when it is asked for outside a solve
 
@@ -50,15 +50,6 @@ class Part:
         return self.reading.rows().estimate(values, Accuracy(_RISK_TOL, np.random.default_rng(0)))
 
 
-@dataclass(frozen=True)
-class _Known:
-    """A probability at some values of the variables and Parameters, and the event that gave it."""
-
-    values: list[Floats]
-    estimate: Estimate
-    event: "Event"
-
-
 class Event:
     """One event, or an array of them."""
 
@@ -66,12 +57,12 @@ class Event:
         self,
         statements: Sequence[Statement],
         shape: tuple[int, ...],
-        ties_at: dict[int, Any] | None = None,
+        steps_of: Steps = clearing_steps,
         is_left_as_written: bool = False,
     ):
-        """``ties_at`` is the point at which the steps of strict rows are measured, if any."""
+        """``steps_of`` says by how much to tighten its strict rows."""
         self.statements, self.shape, self.size = statements, shape, prod(shape)
-        self._ties_at, self.is_left_as_written = ties_at, is_left_as_written
+        self._steps_of, self.is_left_as_written = steps_of, is_left_as_written
         self.leaves = leaves(own.inequality for own in statements)
         self.variables = of_kind(cp.Variable, self.leaves)
         self.randoms = of_kind(Random, self.leaves)
@@ -80,11 +71,12 @@ class Event:
         ]
         self._form: tuple[Form, list[Floats]] | None = None
         self._parts: dict[tuple[bytes, ...], Part] = {}
-        self._known: _Known | None = None
+        #: Some values of its variables and Parameters, and its probability there.
+        self._known: tuple[list[Floats], Estimate] | None = None
         #: Whether the values of its Parameters went into its form.
         self._reads_parameters = False
         #: Whether its rows have only random right sides, and whether variables meet its draws.
-        self._has_plain_rows = self._draws_meet_variables = False
+        self._has_plain_rows = self._is_entwined = False
 
     @classmethod
     def of(
@@ -109,11 +101,12 @@ class Event:
 
     def measured_at(self, point: dict[int, Any]) -> "Event":
         """The same event, with its steps past ties in the units that its rows have at a point."""
-        return Event(self.statements, self.shape, point, self.is_left_as_written)
+        steps_of = partial(clearing_steps, point=point)
+        return Event(self.statements, self.shape, steps_of, self.is_left_as_written)
 
     def left_as_written(self) -> "Event":
         """The same event, to be solved by the general method with no rewriting."""
-        return Event(self.statements, self.shape, self._ties_at, is_left_as_written=True)
+        return Event(self.statements, self.shape, self._steps_of, is_left_as_written=True)
 
     def allowing_ties(self) -> "Event":
         return Event([replace(s, strict=False) for s in self.statements], self.shape)
@@ -129,11 +122,11 @@ class Event:
         if is_strict or not all(splitter.is_plain(row.expr) for row in rows):
             check_values(self.parameters)
         make = written_form if self.is_left_as_written else form_of
-        self._form = make(self.statements, splitter, self._ties_at), snapshot(self.parameters)
+        self._form = make(self.statements, splitter, self._steps_of), snapshot(self.parameters)
         is_rewritten = [*map(id, self._form[0].rows)] != [*map(id, rows)]
         self._reads_parameters = is_strict or is_rewritten or self._form[0].is_bent
         self._has_plain_rows = all(splitter.is_plain(row.expr) for row in rows)
-        self._draws_meet_variables = any(draws_meet_variables(row, splitter) for row in rows)
+        self._is_entwined = any(splitter.dependence(row.expr).entwined for row in rows)
         self._parts = {}
         vars(self).pop("_sides", None)
         return self._form[0]
@@ -141,7 +134,7 @@ class Event:
     @property
     def is_revised(self) -> bool:
         """Whether it is a copy that was made to be solved in another way."""
-        return self.is_left_as_written or self._ties_at is not None
+        return self.is_left_as_written or self._steps_of is not clearing_steps
 
     @property
     def is_plain(self) -> bool:
@@ -151,7 +144,9 @@ class Event:
     @property
     def guesses_steps(self) -> bool:
         """Whether its steps past ties rest on a guess at the size of the variables."""
-        return bool(self.form().steps.any()) and self._draws_meet_variables and self._ties_at is None
+        return (
+            bool(self.form().steps.any()) and self._is_entwined and self._steps_of is clearing_steps
+        )
 
     def parts(self, splitter: Splitter | None = None, levels: Floats | None = None) -> list[Part]:
         """As few as can be, for these levels if they are to be solved."""
@@ -223,14 +218,13 @@ class Event:
         """That of the current point, if there is one."""
         if not self.has_point():
             return None
-        if not (known := self._known_here()):
-            event = self._as_solved_here()
-            known = self._known = _Known(self._values(), event._estimate(), event)
-        return known.estimate
+        if not (self._known and same_values(self._values(), self._known[0])):
+            self._known = self._values(), self._estimate()
+        return self._known[1]
 
-    def remember(self, estimate: Estimate, solved: "Event") -> None:
-        """Keep a solve's estimate as that of the current point, with the event as it was solved."""
-        self._known = _Known(self._values(), estimate, solved)
+    def remember(self, estimate: Estimate) -> None:
+        """Keep an estimate made elsewhere as that of the current point."""
+        self._known = self._values(), estimate
 
     def row_risks(self) -> Floats | None:
         if not self.has_point():
@@ -276,32 +270,15 @@ class Event:
     def _values(self) -> list[Floats]:
         return snapshot([*self.variables, *self.parameters])
 
-    def _known_here(self) -> _Known | None:
-        is_current = self._known and same_values(self._values(), self._known.values)
-        return self._known if is_current else None
-
-    def _as_solved_here(self) -> "Event":
-        """The event with the steps past ties that suit the current point."""
-        if known := self._known_here():
-            return known.event
-        if not self.guesses_steps:
-            return self
-        return self.measured_at({v.id: _cvxpy.dense_value(v) for v in self.variables})
-
     def _with_rows_here(self) -> "Event":
-        """The same, but with the rows that `labels` names, even if it was solved as written."""
-        event = self._as_solved_here()
-        return (
-            Event(self.statements, self.shape, event._ties_at)
-            if event.is_left_as_written
-            else event
-        )
+        """The event with rows that are right at the current point, where a solve's are cautious."""
+        return Event(self.statements, self.shape, least_steps) if self.form().steps.any() else self
 
     def _estimate(self) -> Estimate:
         if not self.is_plain and (scenarios := enumerated(self.randoms)):
             return self.as_it_stands().exactly(scenarios)
         splitter, evaluate = Splitter(), DomainEvaluator()
-        parts = self.parts(splitter)
+        parts = self._with_rows_here().parts(splitter)
         values = [part.reading.rows(splitter).values(evaluate) for part in parts]
         estimates = [part.estimate_at(at) for part, at in zip(parts, values, strict=True)]
         return self.estimate_from(parts, estimates)

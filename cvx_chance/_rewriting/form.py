@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from .._arrays import join
+from .._model.rows import by_inequality
 from .._model.split import Splitter
 from .._types import Floats, Ints
 from .peeled import peeled
 from .pieces import Expander
 from .statements import Statement
-from .strict import tie_steps
+from .strict import Steps
 from .transformed import transformed
 
 
@@ -30,11 +29,9 @@ class Form:
     steps: Floats
 
 
-def form_of(
-    statements: Sequence[Statement], splitter: Splitter, point: dict[int, Any] | None
-) -> Form:
-    """The rows in the plainest form that is found. Ties are measured at the ``point``, if given."""
-    pieces, steps = _past_ties(_in_pieces(statements, splitter), point)
+def form_of(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
+    """The rows in the plainest form that is found."""
+    pieces, steps = _past_ties(_in_pieces(statements, splitter), steps_of)
     first = _transformed(pieces, steps, splitter)
     if _is_plain(first, splitter):
         return first
@@ -51,11 +48,9 @@ def form_of(
     return replace(second, shown=first.shown) if has_same_rows else second
 
 
-def written_form(
-    statements: Sequence[Statement], splitter: Splitter, point: dict[int, Any] | None
-) -> Form:
+def written_form(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
     """The rows as they were written, but for the steps past ties."""
-    stepped, steps = _past_ties(statements, point)
+    stepped, steps = _past_ties(statements, steps_of)
     rows = [statement.inequality for statement in stepped]
     return Form(rows, rows, _places(stepped), _any_bent(stepped, splitter), steps)
 
@@ -71,19 +66,18 @@ def _in_pieces(statements: Sequence[Statement], splitter: Splitter) -> Sequence[
     return expanded
 
 
-def _past_ties(
-    statements: Sequence[Statement], point: dict[int, Any] | None
-) -> tuple[list[Statement], Floats]:
+def _past_ties(statements: Sequence[Statement], steps_of: Steps) -> tuple[list[Statement], Floats]:
     """Statements that are not strict, and the steps that make them so."""
     strict = [index for index, statement in enumerate(statements) if statement.strict]
-    steps = tie_steps([statements[index].inequality for index in strict], point) if strict else []
-    stepped = list(statements)
-    for index, step in zip(strict, steps, strict=True):
-        row = statements[index].inequality
-        if step.any():
-            row = row.args[0] + step.reshape(row.shape, order="F") <= row.args[1]
-        stepped[index] = Statement(row, statements[index].places)
-    return stepped, join(steps)
+    if not strict:
+        return list(statements), np.zeros(0)
+    rows = [statements[index].inequality for index in strict]
+    steps, stepped = steps_of(rows), list(statements)
+    arrays = by_inequality(steps, [row.shape for row in rows])
+    for index, row, step in zip(strict, rows, arrays, strict=True):
+        tightened = row.args[0] + step <= row.args[1] if step.any() else row
+        stepped[index] = Statement(tightened, statements[index].places)
+    return stepped, steps
 
 
 def _transformed(statements: Sequence[Statement], steps: Floats, splitter: Splitter) -> Form:

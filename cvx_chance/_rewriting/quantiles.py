@@ -11,7 +11,7 @@ from .._laws.base import allowed_risk
 from .._laws.scenarios import Scenarios
 from .._model.any_rows import AnyRows
 from .._model.batch import Batch
-from .._model.domains import conditions_on_variables
+from .._model.domains import conditions_on_variables, has_domain
 from .._model.finite import enumerated, fresh_draws
 from .._model.graph import Evaluator, leaves, of_kind, substitute
 from .._model.outcomes import NUMBERS_AT_ONCE
@@ -36,25 +36,49 @@ def level_from_below(level: float, randoms: Sequence[Random]) -> float:
 
 def quantile_at(expression: cp.Expression, level: float, from_above: bool) -> float:
     """At the current point. A draw outside a domain is infinite: upward if ``from_above``."""
-    randoms, rng = of_kind(Random, leaves([expression])), np.random.default_rng(0)
-    most_at_once = max(NUMBERS_AT_ONCE // sum([4, *(random.size for random in randoms)]), 1)
+    if (exact := exact_quantile(expression, level, from_above)) is not None:
+        return exact
+    count = AnyRows([expression <= 0], None).draws_for(1 - level, _RISK_TOL)
+    values = _sample(expression, count, from_above)
+    return float(np.quantile(values, level, method="inverted_cdf"))
 
-    def values_under(draws: dict[Random, Floats]) -> Floats:
-        values = Batch(draws)(expression)[0]
-        return np.where(np.isnan(values), np.inf if from_above else -np.inf, values)
 
-    def sample(count: int) -> Floats:
-        return np.concatenate([*map(values_under, fresh_draws(randoms, count, rng, most_at_once))])
-
+def exact_quantile(expression: cp.Expression, level: float, from_above: bool) -> float | None:
+    """The quantile by enumeration or by a distribution function; None if it must be sampled."""
+    randoms = of_kind(Random, leaves([expression]))
     if scenarios := enumerated(randoms):
-        values = values_under(scenarios.draws)
+        values = _values(expression, scenarios.draws, from_above)
         return float(Scenarios(values[:, None], scenarios.weights).floors(level)[0])
+    # Each side counts a draw outside a domain as failing, so only one side may then be right.
+    either_side = not has_domain(expression)
+    if from_above or either_side or level == 1:
+        quantile = _by_root_finding(expression, level)
+        if quantile is not None or not either_side:
+            return quantile
+    # A minimum of several rows has an exact law only as the maximum of their negatives.
+    mirrored = _by_root_finding(-expression, level_from_below(level, randoms))
+    return None if mirrored is None else -mirrored
+
+
+def _values(expression: cp.Expression, draws: dict[Random, Floats], from_above: bool) -> Floats:
+    values = Batch(draws)(expression)[0]
+    return np.where(np.isnan(values), np.inf if from_above else -np.inf, values)
+
+
+def _sample(expression: cp.Expression, count: int, from_above: bool = True) -> Floats:
+    randoms, rng = of_kind(Random, leaves([expression])), np.random.default_rng(0)
+    most_at_once = max(NUMBERS_AT_ONCE // (4 * sum(random.size for random in randoms)), 1)
+    batches = fresh_draws(randoms, count, rng, most_at_once)
+    return np.concatenate([_values(expression, draws, from_above) for draws in batches])
+
+
+def _by_root_finding(expression: cp.Expression, level: float) -> float | None:
+    """The least t at which ``expression <= t`` meets the level, if that has an exact law."""
     limit = cp.Variable()
     event = Event.of([_at_current_point(expression) <= limit])
     rows = event.parts(levels=np.array([level]))[0].reading.rows()
     if isinstance(rows, AnyRows):
-        values = sample(rows.draws_for(1 - level, _RISK_TOL))
-        return float(np.quantile(values, level, method="inverted_cdf"))
+        return None
 
     def spare(value: float) -> float:
         """Positive where the level is met at this limit, and negative elsewhere."""
@@ -69,7 +93,7 @@ def quantile_at(expression: cp.Expression, level: float, from_above: bool) -> fl
         is_met = estimate.risk <= allowed_risk(level) and estimate.meets(level)
         return max(margin, EPSILON) if is_met else margin
 
-    return _root(spare, sample(_FEW_DRAWS if slow_entries(randoms) else _DRAWS))
+    return _root(spare, _sample(expression, _FEW_DRAWS if slow_entries(event.randoms) else _DRAWS))
 
 
 def _at_current_point(expression: cp.Expression) -> cp.Expression:

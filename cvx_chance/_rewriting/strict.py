@@ -5,7 +5,7 @@ Parameters cancel it. The step must be too small to matter and too large for rou
 measured on some draws, in the row's own units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +29,8 @@ _STEP, _MOST_SPREADS = 4e-9, 10
 _WHOLE_STEP = 1e-5  # of the least coefficient: more than solvers let whole numbers be off by
 _PAST_ROUNDING = 6 * ATOM_ROUNDING  # of a row's terms: more than counts as a tie
 _DRAWS = 64
+#: Gives the step of each row of some inequalities.
+Steps = Callable[[Sequence[cp.Constraint]], Floats]
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,20 @@ class _Measures:
     #: The size of all its terms, and of its draws' part; that is zero if no draw moves the row.
     terms: Floats
     draws: Floats
-    #: Whether two draws gave it the same value.
+    #: Whether two draws gave it the same value, and its least slack under any.
     repeats: Mask
+    slack: Floats
 
 
-def tie_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None) -> list[Floats]:
-    """For each inequality, the step of each of its rows.
+def clearing_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None = None) -> Floats:
+    """For each row, a step by which a solver's plan clears its ties.
 
     Where variables multiply the draws, the units depend on the ``point``. Without one, each
     variable's entries are taken to add up to 1.
     """
-    every_leaf, rng = leaves(rows), np.random.default_rng(0)
-    draws = {random: random.sample(_DRAWS, rng) for random in of_kind(Random, every_leaf)}
-    variables, splitter = of_kind(cp.Variable, every_leaf), Splitter()
-    counts = [row.size for row in rows]
-    can_cancel = np.repeat([draws_meet_variables(row, splitter) for row in rows], counts)
+    draws, variables, splitter = _some_draws(rows), of_kind(cp.Variable, leaves(rows)), Splitter()
+    are_entwined = [splitter.dependence(row.expr).entwined for row in rows]
+    can_cancel = np.repeat(are_entwined, [row.size for row in rows])
 
     measures = _measured(rows, draws, {v.id: np.zeros(v.shape) for v in variables})
     terms, sizes = measures.terms, measures.draws
@@ -69,25 +70,44 @@ def tie_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None) -> li
     if any(map(is_whole, variables)):
         steps = np.maximum(steps, _WHOLE_STEP * _least_whole_moves(rows, draws, sizes))
     can_tie = measures.repeats | can_cancel | any(map(has_atoms, draws))
-    return np.split(np.where(can_tie, steps, 0.0), np.cumsum(counts)[:-1])
+    return np.where(can_tie, steps, 0.0)
 
 
-def draws_meet_variables(row: cp.Constraint, splitter: Splitter) -> bool:
-    """Whether the variables may change how much the draws move an inequality."""
-    dependence = splitter.dependence(row.expr)
-    return dependence.bilinear or (dependence.bent and dependence.variable)
+def least_steps(rows: Sequence[cp.Constraint]) -> Floats:
+    """For each row, a step that excludes just the ties at the variables' current values."""
+    measures = _measured(rows, _some_draws(rows), None)
+    steps = 2 * ATOM_ROUNDING * measures.terms
+    # A row that no draw moves is allowed a solver's tolerance, which its step must outweigh.
+    always_ties = (measures.draws == 0) & (measures.slack <= ATOM_ROUNDING * measures.terms)
+    return np.where(always_ties, _STEP * np.maximum(measures.terms, 1.0), steps)
+
+
+def _some_draws(rows: Sequence[cp.Constraint]) -> dict[Random, Floats]:
+    rng = np.random.default_rng(0)
+    return {random: random.sample(_DRAWS, rng) for random in of_kind(Random, leaves(rows))}
 
 
 def _measured(
-    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], point: dict[int, Any]
+    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], point: dict[int, Any] | None
 ) -> _Measures:
     low, high = _sides(rows, Batch(draws, point))
     zeros = {random: 0 * values[:1] for random, values in draws.items()}
-    fixed_part = np.subtract(*_sides(rows, Batch(zeros, point)))
-    terms, spreads = _typical(abs(low) + abs(high)), np.ptp(low - high, axis=1)
-    sizes = np.minimum(_typical(abs(low - high - fixed_part)), _MOST_SPREADS * spreads)
-    repeats = (np.diff(np.sort(low - high, axis=1), axis=1) == 0).any(axis=1) | (not draws)
-    return _Measures(terms, np.where(spreads > SUM_ROUNDING * terms, sizes, 0.0), repeats)
+    fixed_low, fixed_high = _sides(rows, Batch(zeros, point))
+    excess, splitter = low - high, Splitter()
+    terms = _typical(abs(low) + abs(high))
+    # In an affine row, the draws may cancel an offset, whose last digits then count too.
+    is_affine = np.repeat(
+        [not splitter.dependence(r.expr).bent for r in rows], [r.size for r in rows]
+    )
+    terms = np.maximum(terms, (abs(fixed_low) + abs(fixed_high))[:, 0] * is_affine)
+    spreads = np.ptp(excess, axis=1)
+    sizes = np.minimum(_typical(abs(excess - (fixed_low - fixed_high))), _MOST_SPREADS * spreads)
+    return _Measures(
+        terms=terms,
+        draws=np.where(spreads > SUM_ROUNDING * terms, sizes, 0.0),
+        repeats=(np.diff(np.sort(excess, axis=1), axis=1) == 0).any(axis=1) | (not draws),
+        slack=-excess.max(axis=1),
+    )
 
 
 def _sides(rows: Sequence[cp.Constraint], batch: Batch) -> list[Floats]:

@@ -25,7 +25,10 @@ _SEED = 1969
 def verified(
     events: dict[int, Event], claims: dict[int, Estimate], deadline: float
 ) -> dict[int, Estimate]:
-    """The claims that stand at the current point, by key. Finite draws give the exact figure."""
+    """The claims that stand at the current point, by key.
+
+    Where a claim counted a step past ties as failure, the true figure replaces it.
+    """
     sharing_draws = defaultdict(list)
     for key, event in events.items():
         sharing_draws[frozenset(event.randoms)].append(key)
@@ -76,7 +79,8 @@ def _by_sampling(
         too_many = special.bdtr(count - failed, count, 1 - most) < _RARE
         too_few = special.bdtr(failed, count, least) < _RARE
         if _agrees(event, too_many, too_few, failed > 0):
-            standing[key] = claim
+            is_cautious = event.form().steps.any() and not np.any(claim.error)
+            standing[key] = (event.estimate() if is_cautious else None) or claim
     return standing
 
 

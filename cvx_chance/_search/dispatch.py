@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
 from .._errors import NotConvexError, TooLargeError, UnsupportedEventError
+from .._laws.joint import Estimate
 from .._model.any_rows import AnyRows
 from .._model.graph import Evaluator
 from .._model.normal_rows import NormalBands, NormalRows
@@ -27,10 +29,27 @@ _ROUGH_GAP = 0.1
 
 
 def solve_task(task: Task, goal: Reading | None, options: Options, memory: Memory) -> Outcome:
-    """With a goal, its probability is maximised, and its estimate follows the requirements'.
+    """With a goal, its probability is maximised, and its estimate follows the requirements'."""
+    outcome = _by_any_method(task, goal, options, memory)
+    if goal is None or outcome.result.status != cp.INFEASIBLE:
+        return outcome
+    # That may be because the goal never holds, which makes every feasible point the best.
+    left = max(options.deadline(0.0) - outcome.result.seconds, 0.0)
+    quiet = replace(options, callback=None, verbose=False, time_limit=left)
+    rest = _by_any_method(task.with_more(cp.Minimize(0)), None, quiet, Memory())
+    if rest.result.status == cp.INFEASIBLE:
+        return Outcome(replace(outcome.result, message=rest.result.message))
+    result = replace(
+        rest.result, lower_bound=0.0, upper_bound=0.0, gap=0.0, history=outcome.result.history
+    )
+    if not rest.point:
+        return Outcome(replace(result, value=None))
+    result = replace(result, status=cp.OPTIMAL, value=0.0, message="")
+    return Outcome(result, rest.point, estimates=[*rest.estimates, Estimate(np.inf)])
 
-    A requirement that its exact method refuses is solved as any rows would be.
-    """
+
+def _by_any_method(task: Task, goal: Reading | None, options: Options, memory: Memory) -> Outcome:
+    """A requirement that its exact method refuses is solved as any rows would be."""
     every = task.requirements + ([Requirement(0, goal.rows(), None)] if goal else [])
     while True:
         try:

@@ -47,7 +47,10 @@ _SURELY_NEGATIVE = 1e-3  # of the gap: a bound on the slack that is closer to ze
 
 
 def maximise(goal: Reading, task: Task, options: Options, memory: Memory) -> Outcome:
-    """The task's objective is ignored. The goal's estimate follows those of its requirements."""
+    """The task's objective is ignored. The goal's estimate follows those of its requirements.
+
+    The status is infeasible also where the requirements can be met, but the goal never holds.
+    """
     with _cvxpy.values_kept(task.variables):
         return _Search(goal, task, options, memory).run()
 
@@ -69,10 +72,7 @@ class _Search:
     def run(self) -> Outcome:
         outcome = self._first_trial()
         if self._best is None:
-            result = outcome.result
-            if result.status == cp.INFEASIBLE:
-                return self._unreachable()
-            return self._finish(outcome, Stop(result.status, result.message))
+            return self._finish(outcome, Stop(outcome.result.status, outcome.result.message))
         reach, gain, slow = 1.0, np.inf, False
         while not (stop := self._reason_to_stop(reach)):
             low, step = self._low, self._step()
@@ -132,15 +132,6 @@ class _Search:
             if self._refusals > _MOST_REFUSALS:
                 raise
             return None
-
-    def _unreachable(self) -> Outcome:
-        """No slack helps, so a certain row or the rest of the problem is infeasible."""
-        rest = self._solve(self._task.with_more(cp.Minimize(0)))
-        if rest.result.status != cp.OPTIMAL:
-            return self._finish(rest, Stop(rest.result.status, rest.result.message))
-        self._high = 0.0
-        self._best = rest
-        return self._finish(self._best, stops.CLOSED)
 
     def _try(self, level: float) -> Outcome:
         """Find the greatest slack at this level, and narrow the bounds by it."""

@@ -46,7 +46,7 @@ class Memory:
 
     parts: list[Any] = field(default_factory=list)
     keywords: dict[str, Any] = field(default_factory=dict)
-    model: cp.Problem | None = None
+    model: _cvxpy.Model | None = None
     stand_ins: list[cp.Variable] = field(default_factory=list)
     inputs: list[Floats] = field(default_factory=list)
     given: Hints | None = None
@@ -214,7 +214,7 @@ class Instance:
             seen = {variable.id for variable in of_kind(cp.Variable, found)}
             idle = [0 * _real_part(cp.sum(v)) for v in self._variables if v.id not in seen]
             linked += [sum(idle) <= cp.Variable()] if idle or not seen else []
-            memory.model = cp.Problem(self._objective, self._certain + linked)
+            memory.model = _cvxpy.Model(self._objective, self._certain + linked)
             memory.parts, memory.stand_ins, memory.keywords = parts, stand_ins, keywords
         # Values left by an earlier solve slow CVXPY's compiler, and make it fail on `cp.cvar`.
         _cvxpy.assign(self._variables, {})

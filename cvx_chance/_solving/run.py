@@ -60,7 +60,9 @@ def without_traces(outcome: Outcome) -> Outcome:
     if outcome.instance is None or outcome.x is None:
         return outcome
     cleaned = outcome.instance.without_traces(Solution(cp.OPTIMAL, outcome.x))
-    return outcome if cleaned is None else replace(outcome, point=cleaned.point)
+    if cleaned is None:
+        return outcome
+    return replace(outcome, point=cleaned.point, estimates=outcome.instance.estimates(cleaned))
 
 
 def run(task: Task, options: Options, memory: Memory) -> Outcome:

@@ -117,14 +117,14 @@ class Written:
         self._attempt.rewritten.warn_about_levels()
 
     def remember(self) -> None:
-        """Once the variables hold the plan, keep the probabilities that would be hard to repeat."""
+        """Once the variables hold the plan, keep the estimates that have an error."""
         events = {chance.id: wanted(chance) for chance in self._chances}
         if self._goal:
             events[GOAL] = self._goal.event
-        estimates, solved = self._attempt.estimates, self._attempt.events
+        estimates = self._attempt.estimates
         for key, event in events.items() if estimates else ():
-            if np.any(estimates[key].error) or not event.is_plain:
-                event.remember(estimates[key], solved[key])
+            if np.any(estimates[key].error):
+                event.remember(estimates[key])
         for stand_in in chain(*self._stand_ins):
             if isinstance(stand_in.node, Quantile):
                 note_direction(stand_in.node, stand_in.from_above)
@@ -138,7 +138,9 @@ class Written:
         with _cvxpy.values_kept(task.variables):
             _cvxpy.assign(task.variables, point)
             for stand_in in exact:
-                point[stand_in.variable.id] = stand_in.true_value(estimates[stand_in.variable.id])
+                key = stand_in.variable.id
+                if (true_value := stand_in.true_value(estimates[key])) is not None:
+                    point[key] = true_value
             _cvxpy.assign(task.variables, point)
             value = float(Evaluator()(task.objective.expr).item())
         if not np.isfinite(value):

@@ -14,7 +14,7 @@ from .._model.random import Random
 from .._model.text import brief
 from .._rewriting.demand import Demand, Kind
 from .._rewriting.event import Event
-from .._rewriting.quantiles import level_from_below, quantile_at
+from .._rewriting.quantiles import exact_quantile, level_from_below
 from .._types import Numbers
 from .opaque import Opaque, event_of
 from .probability import Complement, Probability
@@ -47,9 +47,12 @@ class StandIn:
         return Demand(self.variable.id, self.event, Kind.LEVEL, np.array([level]))
 
     def true_value(self, estimate: Estimate) -> Numbers:
-        """That of what it stands for, at the current point, given its event's probability there."""
+        """That of what it stands for, at the current point, given its event's probability there.
+
+        None if it could only be sampled.
+        """
         if isinstance(self.node, Quantile):
-            return quantile_at(self.node.expression, level_of(self.node), self.from_above)
+            return exact_quantile(self.node.expression, level_of(self.node), self.from_above)
         return -estimate.load
 
 

@@ -83,7 +83,9 @@ class Descent:
             if self.was_whole or outcome.result.status not in _UNBOUNDED:
                 break
         self._is_starting = False
-        return self._start_near_domains() if outcome.result.status in _INFEASIBLE else outcome
+        if outcome.result.status in (*_INFEASIBLE, cp.SOLVER_ERROR):
+            return self._start_near_domains()
+        return outcome
 
     def _start_near_domains(self) -> Outcome:
         """CVaR keeps every scenario inside the functions' domains, which the level does not ask.
