@@ -28,7 +28,8 @@ from .solvers.choice import Choice
 # Terms that cancel, such as a large mean, limit accuracy less than those that the risk moves: the
 # cost of this many spreads, and at least this share of all the terms.
 _SPREADS_AT_STAKE, _CANCELLED = 20, 1e-4
-_TRACE = 1e-8  # of a column's unit: an interior-point method may leave this much of a zero
+_TRACE = 1e-8  # of a column's unit: an interior-point method may be off by this much
+_ROUND_DIGITS = 3  # beyond a column's unit: a number with no more decimals is round
 _LEAST_WEIGHT = 1e-6  # of a typical cost: the curvature's weight where the budget is slack
 
 
@@ -164,13 +165,18 @@ class Master:
         return self._completed(Solution(reply.status, reply.x, duals=reply.duals))
 
     def without_traces(self, solution: Solution) -> Solution | None:
-        """The point with zeros for a solver's traces; None if it has none, or needs them."""
-        program, x = self._program, solution.x
+        """The point with round numbers for the entries that miss one by a solver's trace.
+
+        None if there is no such entry, or if the rows would not then hold.
+        """
+        program, x, units = self._program, solution.x, self.scaling.columns
         assert x is not None
-        is_trace = (abs(x) < _TRACE * self.scaling.columns) & ~program.pooled
-        is_trace &= (x != 0) & (program.lower <= 0) & (program.upper >= 0)
-        cleaned = np.where(is_trace, 0.0, x)
-        if not (is_trace.any() and admits(program, self._routes.entries, cleaned, program.integer)):
+        per_unit = 10.0 ** (_ROUND_DIGITS - np.floor(np.log10(units)))
+        rounded = np.clip(np.round(x * per_unit) / per_unit + 0.0, program.lower, program.upper)
+        cleaned = np.where((abs(x - rounded) < _TRACE * units) & ~program.pooled, rounded, x)
+        if (cleaned == x).all() or not admits(
+            program, self._routes.entries, cleaned, program.integer
+        ):
             return None
         return self._completed(replace(solution, x=cleaned, admissible=True))
 

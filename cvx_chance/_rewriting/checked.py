@@ -106,7 +106,7 @@ class CheckedSolve:
         events = dict(attempt.events)
         for key in attempt.disputed:
             measured = events[key].measured_at(attempt.outcome.point)
-            if (measured.form().steps > 2 * events[key].form().steps).any():
+            if _has_larger_step(measured, events[key], 2):
                 events[key] = measured
             elif not events[key].is_left_as_written:
                 events[key] = measured.left_as_written()
@@ -123,7 +123,7 @@ class CheckedSolve:
         finer = {}
         for key, event in guessed.items() if point else ():
             measured = event.measured_at(point)
-            if (event.form().steps > _COARSE * measured.form().steps).any():
+            if _has_larger_step(event, measured, _COARSE):
                 finer[key] = measured
         better = self._solve_again(attempt.events | finer) if finer else None
         return better if better and better.outcome.point and not better.disputed else attempt
@@ -134,6 +134,12 @@ class CheckedSolve:
             return {}
         relaxed = self._solve_again({k: e.allowing_ties() for k, e in attempt.events.items()})
         return relaxed.outcome.point if relaxed else {}
+
+
+def _has_larger_step(event: Event, other: Event, factor: float) -> bool:
+    """Whether any step past ties in one copy of an event is this many times that in another."""
+    steps, others = event.form().steps, other.form().steps
+    return steps.shape == others.shape and bool((steps > factor * others).any())
 
 
 def _withdrawn(attempt: Attempt) -> Attempt:

@@ -31,15 +31,18 @@ class Form:
 
 def form_of(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
     """The rows in the plainest form that is found."""
-    pieces, steps = _past_ties(_in_pieces(statements, splitter), steps_of)
-    first = _transformed(pieces, steps, splitter)
+    pieces = _in_pieces(statements, splitter)
+    stepped, steps = _past_ties(pieces, steps_of)
+    first = _transformed(stepped, steps, splitter)
     if _is_plain(first, splitter):
         return first
-    bare = [replace(piece, inequality=peeled(piece.inequality, splitter)) for piece in pieces]
-    pairs = [(new.inequality, old.inequality) for new, old in zip(bare, pieces, strict=True)]
-    if all(new is old for new, old in pairs) or any(new.shape != old.shape for new, old in pairs):
+    # A step is best measured once a function is undone, but not every inverse keeps a row strict.
+    if bare := _peeled(pieces, splitter):
+        second = _transformed(*_past_ties(bare, steps_of), splitter)
+    elif steps.any() and (bare := _peeled(stepped, splitter)):
+        second = _transformed(bare, steps, splitter)
+    else:
         return first
-    second = _transformed(_in_pieces(bare, splitter), steps, splitter)
     if second.is_bent or not all(row.is_dcp() for row in second.rows):
         return first
     if not _is_plain(second, splitter):
@@ -64,6 +67,18 @@ def _in_pieces(statements: Sequence[Statement], splitter: Splitter) -> Sequence[
         inequality, entries = expand(statement.inequality)
         expanded.append(Statement(inequality, statement.places[entries], statement.strict))
     return expanded
+
+
+def _peeled(statements: Sequence[Statement], splitter: Splitter) -> Sequence[Statement] | None:
+    """With functions undone on both sides, and then in pieces; None if no function can be."""
+    rows = [statement.inequality for statement in statements]
+    bare = [peeled(s.inequality, s.strict, splitter) for s in statements]
+    if all(new is old for new, old in zip(bare, rows, strict=True)):
+        return None
+    if any(new is None or new.shape != old.shape for new, old in zip(bare, rows, strict=True)):
+        return None
+    pairs = zip(statements, bare, strict=True)
+    return _in_pieces([replace(statement, inequality=row) for statement, row in pairs], splitter)
 
 
 def _past_ties(statements: Sequence[Statement], steps_of: Steps) -> tuple[list[Statement], Floats]:

@@ -17,17 +17,28 @@ from .transformed import reciprocal, sign_of
 _Bound = tuple[cp.Expression, cp.Expression, bool]
 
 
-def peeled(inequality: cp.Constraint, splitter: Splitter) -> cp.Constraint:
-    """The inequality itself, if nothing is gained."""
+def peeled(inequality: cp.Constraint, strict: bool, splitter: Splitter) -> cp.Constraint | None:
+    """The inequality itself, if nothing is gained; None if it could not stay ``strict``."""
     for position, side in enumerate(inequality.args):
         bound: _Bound = side, inequality.args[1 - position], position == 0
         while not (splitter.is_plain(bound[0]) or isinstance(bound[0], cp.abs)):
             if (inner := _divided(*bound, splitter) or _peel(*bound, splitter)) is None:
                 break
+            if strict and _is_root_over_any_limit(*bound, splitter):
+                return None
             bound = inner
         if bound[0] is not side:
             return bound[0] <= bound[1] if bound[2] else bound[1] <= bound[0]
     return inequality
+
+
+def _is_root_over_any_limit(
+    side: cp.Expression, limit: cp.Expression, upper: bool, splitter: Splitter
+) -> bool:
+    """``sqrt(u) > y`` is not ``u > pos(y)**2``, since a root of zero exceeds a negative limit."""
+    if upper or not 0 < (_cvxpy.exponent(side) or 0) < 1:
+        return False
+    return splitter.dependence(limit).variable or bool((Evaluator()(limit) < 0).any())
 
 
 def _divided(

@@ -97,8 +97,6 @@ class ChanceSet:
     curve_counts: tuple[int, ...] | None = None
     #: Whether the model puts a price on its risk, in place of a budget.
     priced = False
-    #: Whether variables multiply its draws, so that a row may hold surely at an exact zero.
-    draws_can_vanish = False
 
     def __init__(self, rows: Rows, level: Numbers, context: Context):
         self.rows, self.level, self.context = rows, level, context

@@ -10,7 +10,7 @@ from .base import ChanceSet, Context, Evaluation
 
 class ExactSet(ChanceSet):
     rows: ExactRows
-    curve_counts, draws_can_vanish = (), True
+    curve_counts = ()
 
     def __init__(self, rows: ExactRows, level: Numbers, context: Context):
         super().__init__(rows, level, context)

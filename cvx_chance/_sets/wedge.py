@@ -23,7 +23,6 @@ _SAME_SPLIT = 1e-5
 
 class WedgeSet(ChanceSet):
     rows: NormalBands
-    draws_can_vanish = True
 
     def __init__(self, rows: NormalBands, level: Numbers, context: Context):
         super().__init__(rows, level, context)

@@ -112,7 +112,6 @@ class Instance:
             with blaming(requirement):
                 self.sets.append(set_for(requirement, context))
         self.integrated = any(each.integrated for each in self.sets)
-        self.draws_can_vanish = any(each.draws_can_vanish for each in self.sets)
         self.spreads = join([each.spreads for each in self.sets])
         self._links = Links(
             [link for each in self.sets for link in each.links],
@@ -159,7 +158,7 @@ class Instance:
         )
 
     def without_traces(self, solution: Solution) -> Iterate | None:
-        """The point with a solver's traces set to zero, if it has any and then meets the levels."""
+        """The point without a solver's traces, if it has any and then meets the levels."""
         cleaned = self.master.without_traces(solution)
         iterate = None if cleaned is None else self.evaluate(cleaned)
         return iterate if iterate and iterate.acceptable else None

@@ -53,9 +53,9 @@ class Outcome:
 
 
 def without_traces(outcome: Outcome) -> Outcome:
-    """With exact zeros where a solver has left traces, if the other constraints allow that.
+    """With round numbers where a solver has left traces beside them, if the constraints allow.
 
-    A row whose draws are all multiplied by zero holds surely, but one with a trace of them may not.
+    A row whose draws are multiplied by zero holds surely, and so does a tie. A trace spoils both.
     """
     if outcome.instance is None or outcome.x is None:
         return outcome
@@ -112,6 +112,8 @@ def _with_any_point(search: Search, method: Continuous, stop: Stop, is_safe: boo
             offer_safe_point(search, effort)
         if bounds.lower == -np.inf and bounds.has_point:
             _bound_by_floors(search, effort)
+    if stop is stops.STALLED and search.last is not None:
+        search.offer(search.instance.without_traces(search.last.solution) or search.last)
     bounds.settle(only_to_close=False)
     search.deadline = max(search.deadline, late if bounds.incumbent is None else 0.0)
     for problem, tries in method.last_resorts():

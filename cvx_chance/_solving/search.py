@@ -52,8 +52,6 @@ class Search:
         )
 
     def offer(self, iterate: Iterate) -> None:
-        if self.instance.draws_can_vanish and iterate.solution.admissible and not iterate.feasible:
-            iterate = self.instance.without_traces(iterate.solution) or iterate
         if self.unbounded:
             iterate = replace(iterate, value=0.0)
         self.bounds.offer(iterate, safe=not self.margins.short_of_atoms(iterate).any())

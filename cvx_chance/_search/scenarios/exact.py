@@ -123,7 +123,9 @@ class ExactSearch:
         """Returns the reason, if there is no model with binaries."""
         campaign, piles, constants = self._campaign, self._piles, []
         if campaign.has_goal and campaign.best:
-            piles[-1].risks = np.array([campaign.best.estimates[-1].risk * (1 + _WHOLE)])
+            goal, risk = piles[-1], campaign.best.estimates[-1].risk
+            # A better plan holds in some scenario, even if the best so far holds in none.
+            goal.risks = np.array([min(risk * (1 + _WHOLE), 1 - goal.weights.min() / 2)])
         for pile in piles:
             if isinstance(own := self._constants(pile), str):
                 return own
