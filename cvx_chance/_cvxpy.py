@@ -104,10 +104,18 @@ def value_from(node: cp.Expression, values: list[Any]) -> Any:
     return np.reshape(value, node.shape, order="F")  # some atoms leave out an axis of length 1
 
 
+def needs_inner_solve(node: Any) -> bool:
+    """Whether a node's value is the optimum of a problem, and no formula in its arguments."""
+    return _is_a(node, PartialProblem) or _is_a(node, SuppFuncAtom)
+
+
 def is_approximated(node: Any) -> bool:
     """Whether a node's value and its cone form differ, by design or by an inner solve."""
-    inner_solve = isinstance(node, PartialProblem | SuppFuncAtom)
-    return bool(inner_solve or getattr(node, "approx_error", 0) or getattr(node, "quad_approx", ()))
+    return bool(
+        needs_inner_solve(node)
+        or getattr(node, "approx_error", 0)
+        or getattr(node, "quad_approx", ())
+    )
 
 
 def is_sum(node: cp.Expression) -> bool:

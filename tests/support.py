@@ -1,7 +1,13 @@
 """Reference models and oracles. Nothing here uses the library's probability code."""
 
+import os
+import signal
+import subprocess
+import sys
+import textwrap
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -43,6 +49,49 @@ def optimum(objective, *constraints, **options):
     result = cc.solve(cp.Problem(objective, list(constraints)), **options)
     assert result.status == cp.OPTIMAL
     return result.value
+
+
+def solved(objective, *constraints, **options):
+    return quietly(cp.Problem(objective, list(constraints)), **options)
+
+
+def assert_reaches(result, optimum, near=1e-5):
+    """A plan within this of the optimum, and bounds that enclose it."""
+    told = f"{result.status} at {result.value} in [{result.lower_bound}, {result.upper_bound}]"
+    assert result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), told
+    assert result.value == pytest.approx(optimum, abs=near, rel=0), told
+    slack = min(near, 1e-5)
+    assert result.lower_bound - slack <= optimum <= result.upper_bound + slack, told
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or limits its memory")
+IMPORTS = """
+import sys, warnings
+import cvxpy as cp, numpy as np
+from scipy import stats
+import cvx_chance as cc
+"""
+
+
+def printed_by(code, *arguments, seconds=60):
+    """What a fresh interpreter prints."""
+    child = subprocess.Popen(
+        [sys.executable, "-c", IMPORTS + textwrap.dedent(code), *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+    )
+    try:
+        out, errors = child.communicate(timeout=seconds)
+    except subprocess.TimeoutExpired:
+        os.killpg(child.pid, signal.SIGKILL)
+        child.communicate()
+        pytest.fail(f"no answer in {seconds} s", pytrace=False)
+    assert child.returncode == 0, f"exit {child.returncode}: {errors[-300:]}"
+    return out.strip()
 
 
 @dataclass

@@ -12,7 +12,7 @@ from .._data.labels import Labels
 from .._errors import warn
 from .._types import Floats
 
-_SHUFFLING_SEED = 19690501
+_SHUFFLING_SEED = 1969
 
 
 @dataclass(frozen=True)

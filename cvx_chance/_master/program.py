@@ -15,7 +15,7 @@ from .cones import Cones
 INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
 _NEARLY_WHOLE = 1e-6  # a bound this close to a whole number is that number, as it is to solvers
 _LEAST_SECONDS = 1e-3  # some solvers read a time limit of zero as none
-_SECONDS_A_NODE, _SECONDS_AN_ENTRY = 2e-4, 2e-7  # about what HiGHS takes on models of scenarios
+_SECONDS_A_NODE, _SECONDS_AN_ENTRY = 5e-5, 6e-8  # about what HiGHS takes on models of scenarios
 
 
 def round_up(values: Floats) -> Floats:

@@ -121,15 +121,16 @@ class Drawn:
         return Matrix((np.ones(rows.size), (rows, np.arange(rows.size)))) @ each
 
     def _whole(self, node: cp.Expression, draw: int) -> cp.Expression:
-        vectors = [
-            self(a, np.arange(a.size), np.full(a.size, draw))
-            if self._splitter.dependence(a).random
-            else None
-            for a in node.args
-        ]
-        return node.copy(
-            [
-                a if v is None else cp.reshape(v, a.shape, order="F")
-                for a, v in zip(node.args, vectors, strict=True)
-            ]
-        )
+        return node.copy([self._argument(argument, draw) for argument in node.args])
+
+    def _argument(self, node: cp.Expression, draw: int) -> cp.Expression:
+        """All its entries under one draw, in a form that shows CVXPY what it knew of the node."""
+        if not self._splitter.dependence(node).random:
+            return node
+        entries = self(node, np.arange(node.size), np.full(node.size, draw))
+        if isinstance(entries, cp.Constant):
+            return cp.Constant(np.reshape(entries.value, node.shape, order="F"))
+        array = cp.reshape(entries, node.shape, order="F")
+        if node.ndim != 2 or node.size == 1 or not node.is_hermitian():
+            return array
+        return cp.hermitian_wrap(array) if array.is_complex() else cp.symmetric_wrap(array)

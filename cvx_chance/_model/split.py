@@ -197,10 +197,10 @@ class Splitter:
         if isinstance(node, Random):
             return Dependence(True, False, {}, {}, False, False)
         own = leaves(_cvxpy.hidden_parts(node) or [node] * (not operands))
-        if of_kind(Random, own):
+        random = any(operand.random for operand in operands)
+        if of_kind(Random, own) or (random and _cvxpy.needs_inner_solve(node)):
             raise _not_affine(node)
         parameters = {parameter.id: parameter for parameter in of_kind(cp.Parameter, own)}
-        random = any(operand.random for operand in operands)
         factors: dict[int, cp.Parameter] = {}
         bilinear, multiplies = False, random and not _cvxpy.is_linear(node)
         for operand in operands:

@@ -76,7 +76,7 @@ class Event:
         #: Whether the values of its Parameters went into its form.
         self._reads_parameters = False
         #: Whether its rows have only random right sides, and whether variables meet its draws.
-        self._has_plain_rows = self._is_entwined = False
+        self._has_plain_rows = self.is_entwined = False
 
     @classmethod
     def of(
@@ -126,7 +126,7 @@ class Event:
         is_rewritten = [*map(id, self._form[0].rows)] != [*map(id, rows)]
         self._reads_parameters = is_strict or is_rewritten or self._form[0].is_bent
         self._has_plain_rows = all(splitter.is_plain(row.expr) for row in rows)
-        self._is_entwined = any(splitter.dependence(row.expr).entwined for row in rows)
+        self.is_entwined = any(splitter.dependence(row.expr).entwined for row in rows)
         self._parts = {}
         vars(self).pop("_sides", None)
         return self._form[0]
@@ -145,7 +145,7 @@ class Event:
     def guesses_steps(self) -> bool:
         """Whether its steps past ties rest on a guess at the size of the variables."""
         return (
-            bool(self.form().steps.any()) and self._is_entwined and self._steps_of is clearing_steps
+            bool(self.form().steps.any()) and self.is_entwined and self._steps_of is clearing_steps
         )
 
     def parts(self, splitter: Splitter | None = None, levels: Floats | None = None) -> list[Part]:

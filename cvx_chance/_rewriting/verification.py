@@ -89,8 +89,12 @@ def _agrees(event: Event, is_riskier: Mask, is_safer: Mask, ever_fails: Mask) ->
 
     Any other gain means that the rewriting asked for too much, and its bound is then in doubt.
     """
-    has_steps = event.form().steps.any()
-    return not is_riskier.any() and bool(has_steps or not (is_safer & ever_fails).any())
+    if is_riskier.any():
+        return False
+    if event.form().steps.any():
+        return True
+    unexplained = is_safer & ever_fails if event.is_entwined else is_safer
+    return not unexplained.any()
 
 
 def _split(entries: Floats, events: dict[int, Event]) -> Sequence[Floats]:

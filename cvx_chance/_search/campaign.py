@@ -111,13 +111,16 @@ class Campaign:
         """Infinite if it is infeasible."""
         return outcome.result.lower_bound if self.sign > 0 else -outcome.result.upper_bound
 
+    def value_of(self, plan: Plan) -> float:
+        if not self.has_goal:
+            return self.cost(plan.outcome.point)
+        goal = plan.estimates[-1]
+        with np.errstate(divide="ignore"):
+            return float(-np.log(max(goal.chance - goal.error, 0.0)) if goal.error else goal.load)
+
     def offer(self, plan: Plan) -> bool:
         """Whether it is the best so far."""
-        value = self.cost(plan.outcome.point)
-        if self.has_goal:
-            own = plan.estimates[-1]
-            with np.errstate(divide="ignore"):
-                value = float(-np.log(max(own.chance - own.error, 0.0)) if own.error else own.load)
+        value = self.value_of(plan)
         if is_best := self.best is None or value < self.upper:
             self.best, self.upper = plan, value
         return is_best

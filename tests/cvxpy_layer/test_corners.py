@@ -202,3 +202,19 @@ def test_solver_verbose_shows_the_solver_s_own_log(solver, capfd):
     problem = cp.Problem(cp.Minimize(cp.sum(y)), [covers(y) >= LEVEL])
     problem.solve(method="chance", solver=solver, solver_verbose=True)
     assert solver.lower() in capfd.readouterr().out.lower()
+
+
+def test_bounds_that_cvxpy_infers_for_a_free_product_cut_off_nothing():
+    """CVXPY takes each square here to lie in [0, 0]. The optimum is x = (0, 1)."""
+    x, z = cp.Variable(2), np.array([0, 3, 0, 3, -1])
+    misfit = cp.sum(cp.square((z - np.array([-1, 2]) @ x) * 0.5)) / 5
+    covered = cc.prob(x[1] >= cc.Random(stats.norm(-9))) >= 0.9
+    problem = cp.Problem(cp.Maximize([-3, 2] @ x), [misfit <= 6, x >= 0, x <= [6, 1], covered])
+    assert cc.solve(problem).value == pytest.approx(2)
+
+
+def test_a_limit_of_infinity_beside_a_norm_is_infeasible():
+    y = cp.Variable(2)
+    covered = cc.prob(y >= cc.Random(stats.norm([0, 0]))) >= 0.9
+    problem = cp.Problem(cp.Minimize(cp.norm(y)), [y >= np.array([0, np.inf]), covered])
+    assert cc.solve(problem).status == cp.INFEASIBLE

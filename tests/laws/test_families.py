@@ -10,7 +10,7 @@ from scipy import stats
 import cvx_chance as cc
 from benchmarks import families
 
-from ..support import assert_certified, split_optimum
+from ..support import assert_certified, quietly, split_optimum
 
 
 def pair(law, sign=1, level=0.9):
@@ -138,3 +138,10 @@ def test_a_list_of_one_family_costs_as_few_scipy_calls_as_an_array(monkeypatch):
     holds = cc.prob(y >= cc.Random([stats.gamma(a) for a in np.linspace(2, 5, 200)])) >= 0.9
     assert cc.solve(cp.Problem(cp.Minimize(cp.sum(y)), [holds])).status == cp.OPTIMAL
     assert 0 < len(calls) < 40
+
+
+def test_stable_law_of_index_one_is_not_a_plain_scale_family():
+    """SciPy's cdf and rvs both move it by 2 * beta * scale * log(scale) / pi."""
+    claims, reserve = stats.levy_stable(1, 0.9, scale=20), cp.Variable()
+    quietly(cp.Problem(cp.Minimize(reserve), [cc.prob(cc.Random(claims) <= reserve) >= 0.9]))
+    assert claims.cdf(float(reserve.value)) == pytest.approx(0.9, abs=1e-4)

@@ -70,3 +70,10 @@ def test_a_level_of_one_is_refused():
     x = cp.Variable(2)
     with pytest.raises(cc.UnsupportedEventError, match="under 1"):
         cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [cc.prob(cc.Random(STUDENT) <= x) >= 1]))
+
+
+@pytest.mark.skipif(not hasattr(stats, "matrix_t"), reason="it came with SciPy 1.17")
+def test_frozen_multivariate_distribution_of_another_base_class_is_sampled():
+    mean = np.arange(6.0).reshape(2, 3)
+    draws = cc.Random(stats.matrix_t(mean, df=8)).sample(2000, rng=0)
+    assert draws.mean(axis=0) == pytest.approx(mean, abs=0.1)

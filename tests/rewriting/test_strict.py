@@ -9,7 +9,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from ..support import assert_certified, optimum
+from ..support import assert_certified, assert_reaches, optimum, quietly, solved
 
 
 def test_chance_of_a_loss_is_bounded_from_above():
@@ -132,3 +132,55 @@ def test_the_analyses_speak_of_risks():
     )
     assert repr(short).endswith("<= 0.05")
     assert cc.solve(problem).probabilities[0][1] == pytest.approx(0.05, abs=1e-5)
+
+
+def test_a_decision_that_cancels_a_continuous_draw_makes_a_tie():
+    # Hedged, the loss is 0, so the reserve must be 1, at a cost of 6. Unhedged it must be 14.
+    hedged, reserve = cp.Variable(boolean=True), cp.Variable(integer=True)
+    loss = cc.Random(stats.norm(10, 3)) * (1 - hedged)
+    result = solved(cp.Minimize(reserve + 5 * hedged), cc.prob(loss >= reserve) <= 0.1)
+    assert_reaches(result, 6)
+
+
+@pytest.mark.parametrize("unit", [1e9, 1e-9])
+def test_the_step_past_a_tie_is_in_the_units_of_a_draw_times_a_variable(unit):
+    # One loss in ten may reach t, so t is just over the ninth.
+    losses, x, t = unit * np.arange(1.0, 11), cp.Variable(), cp.Variable()
+    result = solved(cp.Minimize(t), cc.prob(cc.Random.from_samples(losses) * x >= t) <= 0.1, x >= 1)
+    assert np.mean(losses * x.value >= t.value) <= 0.1
+    assert result.lower_bound <= 9 * unit * (1 + 1e-4)
+
+
+def test_a_parameter_that_makes_a_tie_is_seen_in_a_second_solve():
+    # With no spread the demand is 5, so the stock must be 6, as a fresh solve also says.
+    stock, spread = cp.Variable(integer=True), cp.Parameter(value=1.0)
+    short = cc.prob(5 + spread * cc.Random(stats.norm()) >= stock) <= 0.1
+    problem = cp.Problem(cp.Minimize(stock), [short])
+    assert_reaches(quietly(problem), 7)
+    spread.value = 0.0
+    assert_reaches(quietly(problem), 6)
+
+
+def test_a_root_of_zero_exceeds_a_negative_limit():
+    # Half the roots are 0, so y must be negative, and then no root is at most y.
+    x, y = cp.Variable(nonneg=True), cp.Variable()
+    low = cc.prob(cp.sqrt(cc.Random.from_samples([0, 0, 1, 4]) * x) <= y)
+    assert_reaches(solved(cp.Maximize(y), low <= 0.25, x <= 1), 0, near=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e9, 1e-9])
+def test_the_step_past_a_tie_is_in_the_units_of_the_variable_too(unit):
+    losses, x, t = np.arange(1.0, 11), cp.Variable(), cp.Variable()
+    too_large = cc.prob(cc.Random.from_samples(losses) * x >= t) <= 0.1
+    result = solved(cp.Minimize(t / unit), too_large, x >= unit)
+    assert_reaches(result, 9)
+    assert np.mean(losses * x.value >= t.value) == 0.1
+    assert too_large.probability == pytest.approx(0.1)
+
+
+def test_the_step_past_a_tie_is_not_in_the_reported_probability():
+    x, law = cp.Variable(integer=True), stats.lognorm(0.5)
+    too_large = cc.prob(cc.Random(law) * x >= 9) <= 0.25
+    result = solved(cp.Maximize(x), too_large, x >= 0)
+    assert too_large.probability == pytest.approx(law.sf(9 / x.value), rel=1e-10)
+    assert result.probabilities[0][1] == pytest.approx(too_large.probability, rel=1e-10)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from ..support import assert_certified, optimum, split_optimum
+from ..support import assert_certified, assert_reaches, optimum, solved, split_optimum
 
 FUNCTIONS = [
     (cp.exp, np.exp),
@@ -118,3 +118,10 @@ def test_a_variable_over_a_draw():
     load, law = cp.Variable(), stats.weibull_min(4, scale=10)
     holds = cc.prob(load / cc.Random(law) <= 2) >= 0.95
     assert optimum(cp.Maximize(load), holds) == pytest.approx(2 * law.ppf(0.05))
+
+
+def test_the_logarithm_takes_a_function_of_a_draw_whose_support_ends():
+    # F(x) = 1 - 1 / x is concave, and log F - x is greatest where x (x - 1) = 1.
+    x, golden = cp.Variable(), (1 + np.sqrt(5)) / 2
+    chance = cc.prob(cp.exp(cc.Random(stats.expon())) <= x)
+    assert_reaches(solved(cp.Maximize(cp.log(chance) - x)), np.log(1 - 1 / golden) - golden)

@@ -1,6 +1,7 @@
 """Scenarios and finite laws in any convex role, against enumeration."""
 
 import itertools
+import time
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import optimize, stats
 import cvx_chance as cc
 from cvx_chance._search.scenarios import exact
 
-from ..support import assert_certified, optimum, quietly
+from ..support import assert_certified, assert_reaches, optimum, quietly, solved
 
 
 def by_enumeration(objective, constraints, rows, data, weights, level):
@@ -240,3 +241,81 @@ def test_a_solver_without_integers_still_gives_a_plan():
     assert (data @ x.value <= 1).sum() >= 54
     assert result.value <= quietly(cp.Problem(cp.Maximize(cp.sum(x)), [fits])).value + 1e-6
     assert result.upper_bound >= 1 / np.sort(data, axis=0)[-7].min()
+
+
+def test_scenarios_far_from_zero_are_not_taken_for_one_number():
+    # Six of the eight sums must be covered, and the sixth is 0.51 past the offset.
+    starts, delays, x = 1e9 + np.array([0, 0.25, 0.5, 0.75]), [0, 0.01], cp.Variable()
+    result = solved(
+        cp.Minimize(x - 1e9),
+        cc.prob(cc.Random.from_samples(starts) + cc.Random.from_samples(delays) <= x) >= 0.75,
+    )
+    assert np.mean(np.add.outer(starts, delays) <= x.value + 1e-5) >= 0.75
+    assert_reaches(result, 0.51, near=1e-2)
+
+
+def test_scenarios_that_hold_only_with_equality_get_a_plan():
+    # At (1, 2) all but the third row of data is met exactly, and no other point meets enough.
+    x = cp.Variable(2)
+    z = cc.Random.from_samples(
+        [[1, 0, 1], [-2, 1, 0], [0, -2, 3], [3, -2, -1]], weights=[1, 3, 1, 1]
+    )
+    fits = cc.prob(cp.abs(z[:2] @ x - z[2]) <= 0) >= 0.8
+    assert_reaches(solved(cp.Maximize(x[1]), fits, x >= -3, x <= [3, 4]), 2)
+
+
+def test_four_scenarios_are_not_too_many_to_prove_a_bad_outcome():
+    # By enumerating the whole numbers in the box; (3, 2) with t = 1 is one optimum.
+    x, t = cp.Variable(2, integer=True), cp.Variable(integer=True)
+    far = cc.prob(cp.norm(cc.Random.from_samples([[2, 2], [2, 3], [3, 2], [3, 3]]) - x) >= 1 + t)
+    box = [x >= -3, x <= [3, 4], t >= -4, t <= 12]
+    result = solved(cp.Minimize([-3, 2] @ x + 2 * t), far <= 0.3, *box)
+    assert_reaches(result, -3)
+    assert result.status == cp.OPTIMAL, result.message
+
+
+def test_the_best_probability_on_scenarios_may_be_zero():
+    # A norm is never negative.
+    x, z = cp.Variable(), cc.Random.from_samples([[1, 2], [3, 1], [2, 5]])
+    assert_reaches(solved(cp.Maximize(cc.prob(cp.norm(z * x) <= -1)), x >= 0, x <= 1), 0)
+
+
+def test_an_event_on_scenarios_needs_no_variable():
+    # Five of the six sums are at most 3.
+    x, total = cp.Variable(), cc.Random.from_samples([1, 2, 3]) + cc.Random.from_samples([0, 1])
+    assert solved(cp.Minimize(x), x >= 1, cc.prob(total <= 3) >= 0.9).status == cp.INFEASIBLE
+
+
+def test_the_answer_on_scenarios_does_not_depend_on_the_clock(monkeypatch):
+    monkeypatch.setattr(exact, "DEFAULT_SECONDS", 1.0)
+    usual, clock = quietly(portfolio(400)[-1]), time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: 1000 * clock())
+    slower = quietly(portfolio(400)[-1])
+    assert (slower.value, slower.lower_bound) == (usual.value, usual.lower_bound)
+    assert usual.status == cp.OPTIMAL_INACCURATE
+
+
+def test_draws_beside_a_large_offset_keep_their_deviation():
+    x, limit = cp.Variable(2, value=[1, 1]), cp.Variable(value=1e9 + 0.25)
+    event = cc.prob(1e9 + cc.Random(stats.norm(0, [0.3, 0.4])) @ x <= limit)
+    assert event.value == pytest.approx(stats.norm.cdf(0.5), abs=1e-5)
+    assert cc.validate(event, rng=0).probability == pytest.approx(stats.norm.cdf(0.5), abs=0.01)
+
+
+def test_a_draw_may_multiply_a_convex_function_beside_an_affine_one():
+    x, data = cp.Variable(2), np.array([[1.0, 1], [2, 1], [1, 3], [6, 1]])
+
+    def rows(z):
+        return [z[0] * cp.square(x[0] - 1) <= z[1] * x[1]]
+
+    objective = cp.Maximize(x[0] - x[1])
+    best = by_enumeration(objective, [], rows, data, None, 0.75)
+    holds = cc.prob(rows(cc.Random.from_samples(data))) >= 0.75
+    assert_reaches(solved(objective, holds, x >= 0, x <= 5), best)
+
+
+def test_a_goal_whose_certain_row_cannot_hold_has_the_probability_zero():
+    x, z = cp.Variable(2), cc.Random.from_samples([[1, 2], [2, 1], [3, 3]])
+    result = solved(cp.Maximize(cc.prob(z @ x <= 4, x[0] <= -1)), x >= 0, x <= 1)
+    assert (result.status, result.value) == (cp.OPTIMAL, 0)
+    assert solved(cp.Maximize(cc.prob(z @ x <= 4)), x >= 1, x <= 0).status == cp.INFEASIBLE

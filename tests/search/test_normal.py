@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import cvx_chance as cc
 
-from ..support import assert_certified, assert_meets, quietly
+from ..support import assert_certified, assert_meets, assert_reaches, quietly, solved
 
 
 class Packing:
@@ -239,3 +239,31 @@ def test_too_many_rows_are_refused():
                 [cc.prob(cc.Random(stats.norm(np.ones((2001, 2)))) @ x <= 9) >= 0.9],
             )
         )
+
+
+def test_normal_rows_are_not_infeasible_where_zero_meets_them():
+    # At x = 0 both rows read 0 <= 0. Anywhere else each holds less than half the time.
+    x, a = cp.Variable(2, nonneg=True), cc.Random(stats.norm(np.ones((2, 2))))
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cc.prob(a @ x <= 0) >= 0.9, x <= 1])
+    assert_reaches(quietly(problem), 0)
+
+
+def test_normal_rows_get_a_plan_where_only_the_riskless_point_meets_them():
+    # At x = 0 both rows read 0 <= 0. Anywhere else each holds half the time.
+    x, a = cp.Variable(2), cc.Random(stats.norm(np.zeros((2, 2))))
+    assert_reaches(solved(cp.Maximize(cp.sum(x)), cc.prob(a @ x <= 0) >= 0.9, cp.abs(x) <= 1), 0)
+
+
+def test_the_bound_on_the_best_probability_allows_for_the_riskless_point():
+    # At x = 0 both rows read 0 <= 0, so the best probability is 1.
+    x, a = cp.Variable(2, nonneg=True), cc.Random(stats.norm(np.ones((2, 2))))
+    result = quietly(cp.Problem(cp.Maximize(cc.prob(a @ x <= 0)), [x <= 1]))
+    assert result.upper_bound == pytest.approx(1)
+
+
+def test_a_best_probability_under_a_half_gets_a_plan_beside_another_constraint():
+    # x = 0 meets the constraint, so there is a plan.
+    x = cp.Variable(2, nonneg=True)
+    a, b = (cc.Random(stats.norm(np.ones((2, 2)), spread)) for spread in (0.3, 0.1))
+    solved(cp.Maximize(cc.prob(a @ x >= 2)), cc.prob(b @ x <= 2) >= 0.9)
+    assert stats.norm.cdf((2 - x.value.sum()) / (0.1 * np.linalg.norm(x.value))) ** 2 >= 0.9

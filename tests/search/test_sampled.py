@@ -1,5 +1,7 @@
 """Events that have no exact method, but whose probability is known in closed form all the same."""
 
+import time
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from scipy import optimize, stats
 
 import cvx_chance as cc
 
-from ..support import quietly
+from ..support import quietly, solved
 
 ROUGH = {"risk_tol": 0.03}
 
@@ -187,3 +189,80 @@ def test_a_risk_too_small_to_check_is_refused():
                 cp.Minimize(x), [cc.prob(cp.sum(cc.Random(stats.expon([0, 0]))) <= x) >= 1 - 1e-8]
             )
         )
+
+
+def test_a_sampled_model_of_three_variables_takes_few_steps():
+    # x = 0 and t = -2 hold for every draw.
+    x, t = cp.Variable(2, nonneg=True), cp.Variable()
+    m = cc.Random(stats.poisson([[1, 1.2], [0.8, 1]]))
+    event = cc.prob(cp.multiply(m, x[:, None]) <= 2 + t, -m.T @ x <= 2 + t)
+    box = [x <= [3, 4], t >= -4, t <= 12]
+    result = solved(cp.Minimize([-3, 3] @ x + 2 * t), event >= 0.9, *box, **ROUGH)
+    assert result.value <= -4 + 1e-5
+    assert result.rounds <= 25
+
+
+def test_sampled_entries_whose_risks_add_up_to_over_a_half():
+    """The bound then holds no scenario, and one variable stands in nothing."""
+    share, reserve = cp.Variable(bounds=[0, 1]), cp.Variable(6)
+    first, second = (cc.Random(stats.expon(np.zeros(6))) for _ in range(2))
+    each = cc.prob(share * first + (1 - share) * second <= reserve, joint=False) >= 0.9
+    result = quietly(cp.Problem(cp.Minimize(cp.sum(reserve)), [each]), risk_tol=0.05)
+    optimum = 6 * stats.gamma.ppf(0.9, 2) / 2
+    assert result.lower_bound <= optimum <= result.value <= 1.1 * optimum
+
+
+def test_finite_draws_with_too_many_combinations_are_sampled():
+    """Each has ten million values, of which some 20,000 carry any risk."""
+    x, trials = cp.Variable(2, nonneg=True), 10**7
+    loads = cc.Random(stats.binom(np.full(2, trials), 0.5))
+    fits = cc.prob(loads @ x <= trials / 2) >= 0.9
+    result = quietly(cp.Problem(cp.Maximize(cp.sum(x)), [fits]), risk_tol=0.1)
+    assert result.value == pytest.approx(1 / (1 + stats.norm.ppf(0.9) / (2 * trials) ** 0.5), 2e-4)
+
+
+def test_same_rng_gives_the_same_sampled_plan_on_a_slower_machine(monkeypatch):
+    """A clock that runs fast stands for a slow or busy machine. There is no time_limit."""
+
+    def plan():
+        reserve, claims = cp.Variable(), cc.Random(stats.expon(np.zeros(3)))
+        covered = cc.prob(cp.sum(claims) <= reserve) >= 0.95
+        return quietly(cp.Problem(cp.Minimize(reserve), [covered]), rng=0).value
+
+    usual, clock = plan(), time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: 1000 * clock())
+    assert plan() == usual
+
+
+def test_time_limit_holds_with_a_slow_sampler(monkeypatch):
+    """Only the sampler moves the clock, by a millisecond a draw."""
+    drawn = [0]
+
+    class Slow(stats.rv_continuous):
+        def _cdf(self, x):
+            return -np.expm1(-x)
+
+        def _rvs(self, size=None, random_state=None):
+            drawn[0] += np.prod(size)
+            return random_state.exponential(size=size)
+
+    reserve, claims = cp.Variable(), cc.Random([Slow(a=0)(), Slow(a=0)()])
+    monkeypatch.setattr(time, "perf_counter", lambda: drawn[0] / 1000)
+    result = solved(cp.Minimize(reserve), cc.prob(cp.sum(claims) <= reserve) >= 0.9, time_limit=20)
+    assert drawn[0] / 1000 <= 1.2 * 20 + 1
+    assert stats.gamma(2).cdf(result.value) >= 0.9
+
+
+def test_draws_that_need_root_finding_are_few_without_a_time_limit():
+    class Bare(stats.rv_continuous):
+        def _cdf(self, x):
+            return -np.expm1(-x)
+
+        def rvs(self, size, random_state):
+            counts.append(np.prod(size))
+            return random_state.exponential(size=size)
+
+    counts, reserve, claims = [], cp.Variable(), cc.Random([Bare(a=0)(), Bare(a=0)()])
+    result = solved(cp.Minimize(reserve), cc.prob(cp.sum(claims) <= reserve) >= 0.9)
+    assert sum(counts) <= 100_000
+    assert 0.9 <= stats.gamma(2).cdf(result.value) <= 0.95

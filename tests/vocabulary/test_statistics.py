@@ -9,7 +9,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from ..support import optimum
+from ..support import assert_reaches, optimum, solved
 
 DATA = np.random.default_rng(0).lognormal(size=(20, 3))
 
@@ -150,3 +150,28 @@ def test_a_mean_follows_its_parameters():
 def test_means_that_are_refused(write, words):
     with pytest.raises(cc.UnsupportedEventError, match=words):
         cc.expectation(write(cp.Variable()))
+
+
+def test_a_quantile_of_several_rows_is_bounded_from_below_at_an_atom():
+    # The lesser of two coins is 0 with chance exactly 0.75, so that quantile is 0, and x <= 0.
+    x, coins = cp.Variable(), cc.Random(stats.bernoulli([0.5, 0.5]))
+    assert_reaches(solved(cp.Maximize(x), cc.quantile(cp.min(coins) - x, 0.75) >= 0), 0)
+
+
+def test_the_quantile_at_one_is_the_end_of_the_support():
+    # A beta draw ends at 1.
+    x = cp.Variable(nonneg=True)
+    assert_reaches(solved(cp.Minimize(cc.quantile(cc.Random(stats.beta(2, 30)) + x, 1))), 1)
+
+
+def test_a_quantile_may_need_integration():
+    # By symmetry x = 0, and SciPy gives P(both draws <= 1.57699) = 0.9.
+    x, z = cp.Variable(2), cc.Random(stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]]))
+    result = solved(cp.Minimize(cc.quantile(cp.max(z - x), 0.9)), cp.sum(x) == 0)
+    assert_reaches(result, 1.57699, near=0.02)
+
+
+def test_a_mean_keeps_the_sign_of_its_own_entry():
+    # The mean is 3 (x - 1)^2 - 2 x, which is least at x = 4 / 3.
+    x, z = cp.Variable(), cc.Random.from_samples([[2, -1], [4, -3]])
+    assert_reaches(solved(cp.Minimize(cc.expectation(z[0] * cp.square(x - 1) + z[1] * x))), -7 / 3)

@@ -5,7 +5,7 @@ convex, implies the level, and at the end is simply that they all hold. Only the
 that are near failing are put in the model, and others are added as they are found to be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ _FIRST_FAILURES = 40  # the first model has about as many scenarios as let this 
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 5, 40
 #: In a row's spreads: what is taken as broken at a stage; the margins that are tried in turn, so
 #: that round-off loses no scenario; and the most slack that is sought.
-_BROKEN, _MARGINS, _MOST_SLACK = 1e-3, (1e-11, 1e-9, 1e-7, 0.0), 10.0
+_BROKEN, _MARGINS, _MOST_SLACK = 1e-3, (1e-11, 1e-9, 1e-7, 1e-5, 0.0), 10.0
 _FIRST_GAP, _ROUGH_GAP = 0.1, 1e-3  # which matter only with whole numbers
 _INFEASIBLE = cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE
 _UNBOUNDED = cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE
@@ -134,29 +134,33 @@ class Descent:
         campaign, variables = self._campaign, self._campaign.task.variables
         if not all(map(is_whole, variables)):
             fixed = [v == outcome.point[v.id] for v in variables if is_whole(v)]
-            cleared = self._as_plan(self.hold(outcome, kept, fixed))
-            if cleared is not None:
-                campaign.offer(cleared)
-            if cleared is not None and not self.fell_short:
-                return
-            self._cleared = outcome
-        self.offer(outcome)
+            self.offer(self.hold(outcome, kept, fixed))
+        for plan in self._plans(outcome, is_clear=True):
+            if not campaign.is_matched_by(campaign.value_of(plan)):
+                campaign.offer(plan)
 
     def offer(self, outcome: Outcome) -> bool:
         """If its point meets the levels on the scenarios; whether it is then the best."""
-        plan = self._as_plan(outcome)
-        return plan is not None and self._campaign.offer(plan)
+        campaign = self._campaign
+        is_clear = outcome is self._cleared or all(map(is_whole, campaign.task.variables))
+        return any([*map(campaign.offer, self._plans(outcome, is_clear))])
 
-    def _as_plan(self, outcome: Outcome) -> Plan | None:
+    def _plans(self, outcome: Outcome, is_clear: bool) -> Iterator[Plan]:
+        """The point if it meets the levels, and it without a solver's traces if that gains.
+
+        Unless it ``is_clear`` of round-off, a scenario must hold by a margin.
+        """
         if not outcome.point:
-            return None
-        # A point that was given no margin may hold a scenario only by round-off.
-        is_clear = outcome is self._cleared or all(map(is_whole, self._campaign.task.variables))
-        if not all(map(meets, self.piles, self.estimates(outcome, _MARGINS[0] * (not is_clear)))):
-            outcome = without_traces(outcome)
-            if not (is_clear and all(map(meets, self.piles, self.estimates(outcome)))):
-                return None
-        return Plan(outcome, self.estimates(outcome))
+            return
+        estimates = self.estimates(outcome)
+        cautious = estimates if is_clear else self.estimates(outcome, _MARGINS[0])
+        if is_met := all(map(meets, self.piles, cautious)):
+            yield Plan(outcome, estimates)
+        may_gain = is_clear and (self._campaign.has_goal or not is_met)
+        if may_gain and (cleaned := without_traces(outcome)) is not outcome:
+            estimates = self.estimates(cleaned)
+            if all(map(meets, self.piles, estimates)):
+                yield Plan(cleaned, estimates)
 
     def estimates(self, outcome: Outcome, margin: float = 0.0) -> list[Estimate]:
         self._campaign.at(outcome.point)

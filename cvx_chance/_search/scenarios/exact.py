@@ -31,6 +31,7 @@ _ROOM, _LOOSE = (
     1e-3,
 )  # of the best cost: what is added to it as a cutoff, here and for solvers
 _TOO_MANY = "There are too many scenarios to prove the optimum quickly."
+_NOT_PROVED = "The optimum on these scenarios was not proved."
 _NO_BIG_M = "No big-M holds for rows that may leave a function's domain, or have complex variables."
 
 
@@ -67,7 +68,7 @@ class ExactSearch:
                 now + (self._deadline - now) * (0.15 if size <= _MOST_ENTRIES else 0.6)
             )
             self._shake(now + (self._deadline - now) * (0.6 if size <= _MOST_ENTRIES else 1.0))
-        why = _TOO_MANY
+        why = _NOT_PROVED if is_small else _TOO_MANY
         if campaign.goes_on() and (size <= _MOST_ENTRIES or campaign.deadline < np.inf):
             try:
                 why = self._prove() or why

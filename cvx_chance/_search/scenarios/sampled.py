@@ -140,7 +140,7 @@ class SampledSearch:
             elif passes or (fell_short and best is None and boldness > 1):
                 break
             if not campaign.goes_on() or (best and time.perf_counter() > campaign.deadline):
-                break
+                return best or outcome  # the check may pass it all the same
             # Whole numbers, or scenarios that are too few, may not answer a small move.
             boldness = 1.0 if passes else 0.7 if best else boldness * 1.3 if trial else 1.0
             for pile, move in zip(self._drawn, moves, strict=True):
