@@ -16,6 +16,7 @@ import numpy as np
 from .. import _cvxpy
 from .._errors import ChanceError
 from .._laws.joint import Estimate
+from .._model.split import Splitter
 from .._model.task import Task
 from .._solving.instance import Memory
 from .._solving.options import Options
@@ -82,9 +83,13 @@ class CheckedSolve:
         rewritten = Rewritten(self._task, demands, goal, self._memo, options.cuts == "auto")
         outcome = rewritten.solve(options, memory)
         claims = rewritten.estimates(outcome)
+        splitter = Splitter()
         # The CVaR approximation is only for comparison, and promises no level.
         exempt = {demand.key for demand in demands if demand.kind is Kind.CVAR}
-        unsure = {k: events[k] for k in claims if k not in exempt and not events[k].is_plain}
+        promised = {key: events[key] for key in claims if key not in exempt}
+        unsure = {
+            key: event for key, event in promised.items() if not event.form(splitter).is_plain
+        }
         if not unsure:
             return Attempt(rewritten, outcome, events, claims)
         with _cvxpy.values_kept(self._task.variables):

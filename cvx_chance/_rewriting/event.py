@@ -26,7 +26,7 @@ from .._model.rows import PairedLimits
 from .._model.split import Splitter
 from .._model.values import check_values, same_values, snapshot
 from .._types import Floats, Ints, Names, Numbers
-from .form import Form, form_of, written_form
+from .form import Form, form_of
 from .statements import Statement, WrittenEvent
 from .strict import Steps, clearing_steps, least_steps
 
@@ -73,10 +73,6 @@ class Event:
         self._parts: dict[tuple[bytes, ...], Part] = {}
         #: Some values of its variables and Parameters, and its probability there.
         self._known: tuple[list[Floats], Estimate] | None = None
-        #: Whether the values of its Parameters went into its form.
-        self._reads_parameters = False
-        #: Whether its rows have only random right sides, and whether variables meet its draws.
-        self._has_plain_rows = self.is_entwined = False
 
     @classmethod
     def of(
@@ -112,7 +108,7 @@ class Event:
         return Event([replace(s, strict=False) for s in self.statements], self.shape)
 
     def form(self, splitter: Splitter | None = None) -> Form:
-        if self._form and not self._reads_parameters:
+        if self._form and not self._form[0].reads_parameters:
             return self._form[0]
         if self._form and same_values(snapshot(self.parameters), self._form[1]):
             return self._form[0]
@@ -121,13 +117,8 @@ class Event:
         rows = [statement.inequality for statement in self.statements]
         if is_strict or not all(splitter.is_plain(row.expr) for row in rows):
             check_values(self.parameters)
-        make = written_form if self.is_left_as_written else form_of
-        self._form = make(self.statements, splitter, self._steps_of), snapshot(self.parameters)
-        is_rewritten = [*map(id, self._form[0].rows)] != [*map(id, rows)]
-        self._reads_parameters = is_strict or is_rewritten or self._form[0].is_bent
-        self._has_plain_rows = all(splitter.is_plain(row.expr) for row in rows)
-        self.is_entwined = any(splitter.dependence(row.expr).entwined for row in rows)
-        self._parts = {}
+        form = form_of(self.statements, splitter, self._steps_of, not self.is_left_as_written)
+        self._form, self._parts = (form, snapshot(self.parameters)), {}
         vars(self).pop("_sides", None)
         return self._form[0]
 
@@ -137,16 +128,10 @@ class Event:
         return self.is_left_as_written or self._steps_of is not clearing_steps
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it has only random right sides, which are solved just as they were written."""
-        return not self.form().steps.any() and self._has_plain_rows
-
-    @property
     def guesses_steps(self) -> bool:
         """Whether its steps past ties rest on a guess at the size of the variables."""
-        return (
-            bool(self.form().steps.any()) and self.is_entwined and self._steps_of is clearing_steps
-        )
+        form = self.form()
+        return bool(form.steps.any()) and form.is_entwined and self._steps_of is clearing_steps
 
     def parts(self, splitter: Splitter | None = None, levels: Floats | None = None) -> list[Part]:
         """As few as can be, for these levels if they are to be solved."""
@@ -275,7 +260,7 @@ class Event:
         return Event(self.statements, self.shape, least_steps) if self.form().steps.any() else self
 
     def _estimate(self) -> Estimate:
-        if not self.is_plain and (scenarios := enumerated(self.randoms)):
+        if not self.form().is_plain and (scenarios := enumerated(self.randoms)):
             return self.as_it_stands().exactly(scenarios)
         splitter, evaluate = Splitter(), DomainEvaluator()
         parts = self._with_rows_here().parts(splitter)

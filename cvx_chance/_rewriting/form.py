@@ -1,5 +1,6 @@
 """An event's inequalities as rows that are affine in their draws, wherever that is exact."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -27,14 +28,34 @@ class Form:
     is_bent: bool
     #: By how much each strict row was tightened.
     steps: Floats
+    #: Whether the event has only random right sides, which are solved just as they were written.
+    is_plain: bool = False
+    #: Whether the variables may change how much the draws move a row, and so may cancel them.
+    is_entwined: bool = False
+    #: Whether the values of Parameters may have gone into the rows.
+    reads_parameters: bool = True
 
 
-def form_of(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
-    """The rows in the plainest form that is found."""
+def form_of(
+    statements: Sequence[Statement], splitter: Splitter, steps_of: Steps, rewrite: bool
+) -> Form:
+    """The rows in the plainest form that is found; or as written, but for the steps past ties."""
+    form = (_rewritten if rewrite else _as_written)(statements, splitter, steps_of)
+    written = [statement.inequality for statement in statements]
+    is_unchanged = not form.is_bent and all(map(operator.is_, form.rows, written))
+    return replace(
+        form,
+        is_plain=is_unchanged and all(splitter.is_plain(row.expr) for row in written),
+        is_entwined=any(splitter.dependence(row.expr).entwined for row in written),
+        reads_parameters=not is_unchanged or any(statement.strict for statement in statements),
+    )
+
+
+def _rewritten(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
     pieces = _in_pieces(statements, splitter)
     stepped, steps = _past_ties(pieces, steps_of)
     first = _transformed(stepped, steps, splitter)
-    if _is_plain(first, splitter):
+    if _has_exact_method(first, splitter):
         return first
     # A step is best measured once a function is undone, but not every inverse keeps a row strict.
     if bare := _peeled(pieces, splitter):
@@ -45,14 +66,13 @@ def form_of(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps
         return first
     if second.is_bent or not all(row.is_dcp() for row in second.rows):
         return first
-    if not _is_plain(second, splitter):
+    if not _has_exact_method(second, splitter):
         return second if first.is_bent else first
     has_same_rows = np.array_equal(first.places, second.places)
     return replace(second, shown=first.shown) if has_same_rows else second
 
 
-def written_form(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
-    """The rows as they were written, but for the steps past ties."""
+def _as_written(statements: Sequence[Statement], splitter: Splitter, steps_of: Steps) -> Form:
     stepped, steps = _past_ties(statements, steps_of)
     rows = [statement.inequality for statement in stepped]
     return Form(rows, rows, _places(stepped), _any_bent(stepped, splitter), steps)
@@ -109,7 +129,7 @@ def _any_bent(statements: Sequence[Statement], splitter: Splitter) -> bool:
     return any(splitter.dependence(statement.inequality.expr).bent for statement in statements)
 
 
-def _is_plain(form: Form, splitter: Splitter) -> bool:
+def _has_exact_method(form: Form, splitter: Splitter) -> bool:
     """Whether it is affine, and has one random row a place if a draw multiplies a variable."""
     expressions = [row.expr for row in form.rows]
     if form.is_bent or not any(splitter.dependence(e).bilinear for e in expressions):

@@ -93,7 +93,7 @@ def _agrees(event: Event, is_riskier: Mask, is_safer: Mask, ever_fails: Mask) ->
         return False
     if event.form().steps.any():
         return True
-    unexplained = is_safer & ever_fails if event.is_entwined else is_safer
+    unexplained = is_safer & ever_fails if event.form().is_entwined else is_safer
     return not unexplained.any()
 
 
