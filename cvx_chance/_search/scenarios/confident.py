@@ -194,7 +194,10 @@ class ConfidentSearch:
         most = min(pile.weights.size for pile in self._all if pile.rows.confidence)
         bound_by_replicates(campaign, self._all, draw, most)
         confidence = min(pile.rows.confidence for pile in self._all if pile.rows.confidence)
-        why = f"The level is to hold for the population, with confidence {confidence:g}."
+        why = (
+            f"The level is to hold for the population, with confidence {confidence:g}, if each "
+            "scenario was drawn afresh from it."
+        )
         return campaign.finish(
             why, WIDE, max(pile.weights.size for pile in self._piles or self._all)
         )
