@@ -311,7 +311,9 @@ def next_id() -> int:
 
 def skip_ids_to(first_free: int) -> None:
     """Keep new objects from sharing an id with those unpickled from another process."""
-    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, first_free)
+    counter = lin_utils.ID_COUNTER
+    if counter.count < first_free:  # to write it every time could undo another thread's count
+        counter.count = first_free
 
 
 class KeepsIdsApart:

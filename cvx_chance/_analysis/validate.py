@@ -91,7 +91,8 @@ def validate(
     """
     event, turned = _event_in(constraint)
     check_number("confidence", confidence, Real, 0, 1)
-    written, outcomes = event.as_it_stands(), event.outcomes()
+    # The probability is counted as written, and the rows' risks on their pieces.
+    written, outcomes = event.evaluator(), event.outcomes()
     batch = min(written.batch, outcomes.batch)
     if isinstance(samples, float) and samples.is_integer():
         samples = int(samples)

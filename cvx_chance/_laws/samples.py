@@ -36,15 +36,15 @@ class Samples:
         return np.random.default_rng(_SHUFFLING_SEED).permutation(self.values)
 
     def shaping_half(self) -> "Samples":
-        values = self.shuffled()[: half_of(len(self.values))]
+        values = self.shuffled()[: shaping_count(len(self.values))]
         return Samples(self.shape, values, np.full(len(values), 1 / len(values)), self.axes)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.values[rng.choice(self.weights.size, count, p=self.weights)]
 
 
-def half_of(count: int) -> int:
-    """How many of so many scenarios a mean reads, when the others must test a plan."""
+def shaping_count(count: int) -> int:
+    """How many of so many scenarios may shape a plan, when the others must test it."""
     return (count + 1) // 2
 
 

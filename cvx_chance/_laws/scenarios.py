@@ -9,7 +9,7 @@ from .base import ATOM_ROUNDING, FAINT, Law, allowed_risk, least_chance, load_of
 
 #: Independent data draw a warning of serial correlation this rarely, and never for less than this.
 _FALSE_ALARM, _LEAST_CORRELATION = 1e-3, 0.2
-_MOST_TESTED = 5000, 200  # scenarios, and columns
+_MOST_TESTED_SCENARIOS, _MOST_TESTED_COLUMNS = 5000, 200
 _LEAST_VARIETY = 0.4  # of the ranks' variance without ties: under it, the normal test misleads
 
 
@@ -61,7 +61,8 @@ def warn_if_serial(values: Floats, name: str) -> None:
 
     A column that is sorted says nothing of the order in which it was drawn, and is passed over.
     """
-    values = values[: _MOST_TESTED[0], :: -(-values.shape[1] // _MOST_TESTED[1])]
+    stride = int(np.ceil(values.shape[1] / _MOST_TESTED_COLUMNS))
+    values = values[:_MOST_TESTED_SCENARIOS, ::stride]
     count, moves = len(values), np.diff(values, axis=0)
     ranks = stats.rankdata(values, axis=0) - (count + 1) / 2
     squares = np.square(ranks).sum(axis=0)

@@ -28,6 +28,9 @@ CONSTANT, NORMAL, OTHER = -3, -2, -1
 #: A sum that deviates by less than this share of its terms is a constant.
 CANCELLED = 3e-8
 _SAME_DRAW = 1e-12  # two sums whose correlation is this close to 1 are multiples of one draw
+#: Multiples of one row count once. A block is refused before they are sought, which takes memory,
+#: if it would be too large even with this many of each.
+_MOST_MULTIPLES = 8
 _COVARIANCE = "The covariance of the rows"
 
 
@@ -202,8 +205,7 @@ def _sort_normal(
 
     with_draws = checked_product(sums, draws.covariance, _COVARIANCE)
     covariance = checked_product(with_draws, sums.T.tocsr(), _COVARIANCE)
-    # Multiples of one row count once, below. This only spares the memory of a block far too large.
-    _check_size(int(np.diff(covariance.indptr).max()) // 8)
+    _check_size(int(np.diff(covariance.indptr).max()) // _MOST_MULTIPLES)
     mean, covariance = sums @ draws.mean, sparse.coo_array(covariance)
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     varies = deviation > CANCELLED * (abs(sums) @ np.sqrt(draws.variance))

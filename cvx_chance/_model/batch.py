@@ -44,22 +44,26 @@ class Batch:
         if not operands:
             return self._draws[node.id] if isinstance(node, Random) else None
         random = [position for position, values in enumerate(operands) if values is not None]
-        is_linear, is_entrywise = _cvxpy.is_linear(node), _cvxpy.is_entrywise(node)
+        is_linear = _cvxpy.is_linear(node)
         has_fixed_factor = len(random) == 1 and _cvxpy.is_linear_in(node, random[0])
-        if has_fixed_factor and not (is_linear or is_entrywise):
+        if has_fixed_factor and not (is_linear or _cvxpy.is_entrywise(node)):
             return matrix_of(node, random[0], self._evaluate) @ operands[random[0]]
         dense = [self._dense(*pair) for pair in zip(node.args, operands, strict=True)]
-        if is_entrywise:
+        if _cvxpy.is_entrywise(node):
             dense = [_spread(*pair, node) for pair in zip(dense, node.args, strict=True)]
-        if is_linear:
-            return self._linear(node, dense)
-        if _cvxpy.is_product(node):
-            return _product(node, dense)
-        return self._within_domain(node, dense, self._nonlinear(node, dense, random))
+            values = node.numeric(dense)
+        elif is_linear:
+            values = self._linear(node, dense)
+        elif _cvxpy.is_product(node):
+            left, right = product_terms(node, np.arange(node.size))
+            values = (dense[0][left] * dense[1][right]).sum(axis=1)
+        else:
+            values = self._nonlinear(node, dense, random)
+        if is_linear or _cvxpy.is_product(node):
+            return values
+        return self._within_domain(node, dense, values)
 
     def _linear(self, node: cp.Expression, operands: list[Floats]) -> Floats:
-        if _cvxpy.is_entrywise(node):
-            return node.numeric(operands)
         if isinstance(node, cp.cumsum) and _runs_along_an_axis(node):
             return _accumulated(np.add, node, operands[0])
         return sum(
@@ -68,8 +72,6 @@ class Batch:
         )
 
     def _nonlinear(self, node: cp.Expression, operands: list[Floats], random: list[int]) -> Floats:
-        if _cvxpy.is_entrywise(node):
-            return node.numeric(operands)
         if random == [0] and (reduction := _cvxpy.numeric_columns(node, self._evaluate)):
             lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))
             columns = operands[0][lines].reshape(len(lines), -1)
@@ -84,6 +86,8 @@ class Batch:
         undefined = outside_domain(node, self)
         if _cvxpy.is_elementwise(node):  # a few atoms turn NaN into a number
             undefined = undefined | _has_nan(operands)
+        if _cvxpy.is_quotient(node) or (_cvxpy.exponent(node) or 0) < 0:  # a division by zero
+            undefined = undefined | (operands[-1] == 0)
         return np.where(undefined, np.nan, values) if undefined.any() else values
 
     def _dense(self, node: cp.Expression, values: Floats | None) -> Floats:
@@ -101,7 +105,7 @@ class BestCaseBatch(Batch):
         self._evaluate = _AtOnes()
 
     def _within_domain(self, node: cp.Expression, operands: list[Floats], values: Floats) -> Floats:
-        if not self._splitter.dependence(node).variable:
+        if _cvxpy.is_quotient(node) or not self._splitter.dependence(node).variable:
             return super()._within_domain(node, operands, values)
         if not _cvxpy.is_elementwise(node):
             operands = [entries.sum(axis=0, keepdims=True) for entries in operands]
@@ -129,13 +133,6 @@ def _spread(values: Floats, argument: cp.Expression, node: cp.Expression) -> Flo
     if argument.size in (1, node.size):
         return values
     return values[spread_over(argument.shape, node.shape)]
-
-
-def _product(node: cp.Expression, operands: list[Floats]) -> Floats:
-    if isinstance(node, cp.multiply):
-        return operands[0] * operands[1]
-    left, right = product_terms(node, np.arange(node.size))
-    return (operands[0][left] * operands[1][right]).sum(axis=1)
 
 
 def _runs_along_an_axis(node: cp.Expression) -> bool:

@@ -9,6 +9,7 @@ Nothing here knows of distribution functions, or of how an event is rewritten to
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,7 @@ from .._types import Floats, Mask
 from .batch import Batch
 from .domains import DomainEvaluator
 from .graph import broadcast, leaves, of_kind
+from .linear import Matrix
 from .random import Random
 from .rows import Limit, certain_tolerance, measure, vanishing_limit
 from .split import NotFiniteError, Splitter
@@ -29,22 +31,27 @@ Draws = Mapping[Random, Floats]
 
 
 class Outcomes:
-    """Inequalities at the variables' current values.
+    """Inequalities at a point, which by default is the variables' current values.
 
     Arrays have a row for each draw, and a column for each row of the inequalities. ``strict`` says
     which of those rows read ``<``.
     """
 
-    def __init__(self, inequalities: Sequence[cp.Constraint], strict: Mask | bool = False):
+    def __init__(
+        self,
+        inequalities: Sequence[cp.Constraint],
+        strict: Mask | bool = False,
+        point: dict[int, Any] | None = None,
+    ):
         self.randoms, self._strict = of_kind(Random, leaves(inequalities)), strict
         width = sum(item.size for item in (*inequalities, *self.randoms))
         #: How many draws to take at once.
         self.batch = max(NUMBERS_AT_ONCE // width, 2)
         self._rows: _AffineRows | _GeneralRows
-        if affine := _as_affine(inequalities, self.randoms):
+        if affine := _as_affine(inequalities, self.randoms, DomainEvaluator(point)):
             self._rows = affine
         else:
-            self._rows = _GeneralRows(inequalities, bool(np.any(strict)))
+            self._rows = _GeneralRows(inequalities, point, bool(np.any(strict)))
             self.batch = max(self.batch // 4, 2)
 
     def __call__(self, draws: Draws) -> Mask:
@@ -54,28 +61,32 @@ class Outcomes:
 
     def excess(self, draws: Draws) -> Floats:
         """``low - high``, with round-off allowed for; infinite outside a domain."""
+        difference, sizes, is_certain = self._evaluated(draws)
+        allowed = np.where(self._strict, -ATOM_ROUNDING, ATOM_ROUNDING) * sizes
+        if np.any(is_certain):
+            # Such a row has the same size under every draw, so the first will do.
+            tolerance = certain_tolerance(np.atleast_2d(sizes)[0])
+            allowed = np.where(is_certain & np.logical_not(self._strict), tolerance, allowed)
+        excess = difference - allowed
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    def difference_and_size(self, draws: Draws) -> tuple[Floats, Floats]:
+        """``low - high`` as it comes, and the size of the terms whose round-off is allowed for."""
+        difference, sizes, _ = self._evaluated(draws)
+        return difference, np.broadcast_to(sizes, difference.shape)
+
+    def _evaluated(self, draws: Draws) -> tuple[Floats, Floats, Mask]:
         with np.errstate(invalid="ignore"):
             difference, sizes, is_certain = self._rows({r: draws[r] for r in self.randoms})
-            sizes = np.where(np.isfinite(sizes), sizes, 0.0)
-            allowed = np.where(self._strict, -ATOM_ROUNDING, ATOM_ROUNDING) * sizes
-            if np.any(is_certain):
-                lenient = is_certain & np.logical_not(self._strict)
-                allowed = np.where(lenient, certain_tolerance(np.atleast_2d(sizes)[0]), allowed)
-            excess = difference - allowed
-        return np.where(np.isnan(excess), np.inf, excess)
+        return difference, np.where(np.isfinite(sizes), sizes, 0.0), is_certain
 
 
 class _AffineRows:
     """Rows that are, at this point, a fixed part plus a matrix times the draws."""
 
-    def __init__(self, inequalities: Sequence[cp.Constraint], randoms: list[Random], at: Splitter):
-        expressions = [row.expr for row in inequalities]
-        self._matrix = at.matrix(expressions, randoms)
-        self._magnitudes = abs(self._matrix)
-        limits = [Limit.of(row, at) for row in inequalities]
-        self._slack, self._sizes = measure(limits, DomainEvaluator())
-        bilinear = [at.dependence(expression).bilinear for expression in expressions]
-        self._is_bilinear = np.repeat(bilinear, [expression.size for expression in expressions])
+    def __init__(self, matrix: Matrix, slack: Floats, sizes: Floats, is_bilinear: Mask):
+        self._matrix, self._magnitudes = matrix, abs(matrix)
+        self._slack, self._sizes, self._is_bilinear = slack, sizes, is_bilinear
 
     def __call__(self, draws: Draws) -> tuple[Floats, Floats, Mask]:
         """``low - high``, the size of its terms, and whether no draw moves it."""
@@ -85,34 +96,41 @@ class _AffineRows:
         coefficients = self._magnitudes.sum(axis=1)
         if not self._is_bilinear.any():
             return difference, self._sizes, coefficients == 0
-        # The variables may cancel the draws, but for a trace that a solver has left.
-        reach = (self._magnitudes @ abs(entries)).T * self._is_bilinear
-        trace = vanishing_limit(self._sizes) * self._is_bilinear
-        is_certain = (coefficients <= trace) & (reach <= trace)
-        return difference, np.maximum(self._sizes, reach), is_certain
+        # Products with the variables carry round-off of their own. The variables may also cancel
+        # the draws, but for a trace that a solver has left.
+        products = np.where(self._is_bilinear, (self._magnitudes @ abs(entries)).T, 0.0)
+        trace = np.where(self._is_bilinear, vanishing_limit(self._sizes), 0.0)
+        is_certain = (coefficients <= trace) & (products <= trace)
+        return difference, np.maximum(self._sizes, products), is_certain
 
 
 class _GeneralRows:
     """Any rows, worked out atom by atom."""
 
-    def __init__(self, inequalities: Sequence[cp.Constraint], has_strict: bool):
+    def __init__(
+        self, inequalities: Sequence[cp.Constraint], point: dict[int, Any] | None, has_strict: bool
+    ):
         self._sides = [[broadcast(side, row.shape) for side in row.args] for row in inequalities]
         self._is_certain = ~Splitter().reads_draws([row.expr for row in inequalities])
-        self._has_strict = has_strict
+        self._point, self._has_strict = point, has_strict
 
     def __call__(self, draws: Draws) -> tuple[Floats, Floats, Mask]:
         """``low - high``, the size of its terms, and whether no draw moves it."""
         low, high = self._values(draws)
         difference, sizes = low - high, abs(low) + abs(high)
-        may_be_ties = self._has_strict | ((difference > 0) & (difference < np.inf)).any(axis=1)
-        if draws and may_be_ties.any():
-            chosen = {random: values[may_be_ties] for random, values in draws.items()}
-            inner = self._inner_sizes(chosen, difference[may_be_ties])
-            sizes[may_be_ties] = np.fmax(sizes[may_be_ties], inner)
+        # Round-off can only change the verdict on a strict row, or on one that seems to fail.
+        if self._has_strict:
+            in_doubt = np.ones(len(difference), dtype=bool)
+        else:
+            in_doubt = np.asarray(((difference > 0) & (difference < np.inf)).any(axis=1))
+        if draws and in_doubt.any():
+            chosen = {random: values[in_doubt] for random, values in draws.items()}
+            inner = self._inner_sizes(chosen, difference[in_doubt])
+            sizes[in_doubt] = np.fmax(sizes[in_doubt], inner)
         return difference, sizes, self._is_certain
 
     def _values(self, draws: Draws) -> list[Floats]:
-        batch = Batch(draws)
+        batch = Batch(draws, self._point)
         return [np.vstack([batch(pair[side]) for pair in self._sides]).T for side in (0, 1)]
 
     def _inner_sizes(self, draws: Draws, difference: Floats) -> Floats:
@@ -130,12 +148,18 @@ class _GeneralRows:
         return sizes
 
 
-def _as_affine(inequalities: Sequence[cp.Constraint], randoms: list[Random]) -> _AffineRows | None:
+def _as_affine(
+    inequalities: Sequence[cp.Constraint], randoms: list[Random], evaluate: DomainEvaluator
+) -> _AffineRows | None:
     """The quicker form of the rows, if they have it."""
-    at_point = Splitter(at_point=DomainEvaluator())
-    if any(at_point.dependence(row.expr).bent for row in inequalities):
+    splitter, expressions = Splitter(at_point=evaluate), [row.expr for row in inequalities]
+    dependences = [splitter.dependence(expression) for expression in expressions]
+    if any(dependence.bent for dependence in dependences):
         return None
     try:
-        return _AffineRows(inequalities, randoms, at_point)
+        matrix = splitter.matrix(expressions, randoms)
     except NotFiniteError:  # a coefficient has no value at this point
         return None
+    slack, sizes = measure([Limit.of(row, splitter) for row in inequalities], evaluate)
+    is_bilinear = np.repeat([d.bilinear for d in dependences], [e.size for e in expressions])
+    return _AffineRows(matrix, slack, sizes, is_bilinear)

@@ -21,6 +21,7 @@ from .._model.task import Task
 from .._solving.instance import Memory
 from .._solving.options import Options
 from .._solving.run import Outcome
+from .._types import Floats
 from .demand import Demand, Kind
 from .event import Event
 from .memo import Memo
@@ -28,11 +29,12 @@ from .rewritten import GOAL, Goal, Rewritten
 from .verification import verified
 
 _MOST_REMEDIES = 3
+_GROWN = 2  # a step past ties that must grow this many times may have been the cause of a dispute
 _COARSE = 100  # a step past ties that is this many times what it need be may move the optimum
 _LATE_CHECK = 0.2  # seconds: what a check may take beyond the time limit
 _DISPUTED = (
-    "The plan that was found does not meet the level on the inequalities as they were written, and "
-    "is withheld. Bound the variables, take out large offsets, or try another solver."
+    "The inequalities as written dispute the probability of the plan that was found, so it is "
+    "withheld. Bound the variables, take out large offsets, or try another solver."
 )
 
 
@@ -43,12 +45,14 @@ class Attempt:
     rewritten: Rewritten
     outcome: Outcome
     events: dict[int, Event]
-    #: Those that stand at the plan.
-    estimates: dict[int, Estimate]
+    #: The probabilities at the plan, but for any that the written inequalities dispute.
+    confirmed: dict[int, Estimate]
 
     @property
     def disputed(self) -> list[int]:
-        return [key for key in self.events if key not in self.estimates and self.outcome.point]
+        if not self.outcome.point:
+            return []
+        return [key for key in self.events if key not in self.confirmed]
 
 
 class CheckedSolve:
@@ -88,7 +92,7 @@ class CheckedSolve:
         exempt = {demand.key for demand in demands if demand.kind is Kind.CVAR}
         promised = {key: events[key] for key in claims if key not in exempt}
         unsure = {
-            key: event for key, event in promised.items() if not event.form(splitter).is_plain
+            key: event for key, event in promised.items() if not event.form(splitter).needs_no_check
         }
         if not unsure:
             return Attempt(rewritten, outcome, events, claims)
@@ -111,7 +115,7 @@ class CheckedSolve:
         events = dict(attempt.events)
         for key in attempt.disputed:
             measured = events[key].measured_at(attempt.outcome.point)
-            if _has_larger_step(measured, events[key], 2):
+            if _step_ratios(measured, events[key]).max() > _GROWN:
                 events[key] = measured
             elif not events[key].is_left_as_written:
                 events[key] = measured.left_as_written()
@@ -125,10 +129,12 @@ class CheckedSolve:
         if not guessed or attempt.outcome.result.status == cp.USER_LIMIT:
             return attempt
         point = attempt.outcome.point or self._point_with_ties(attempt)
+        if not point:
+            return attempt
         finer = {}
-        for key, event in guessed.items() if point else ():
+        for key, event in guessed.items():
             measured = event.measured_at(point)
-            if _has_larger_step(event, measured, _COARSE):
+            if _step_ratios(measured, event).min() < 1 / _COARSE:
                 finer[key] = measured
         better = self._solve_again(attempt.events | finer) if finer else None
         return better if better and better.outcome.point and not better.disputed else attempt
@@ -141,10 +147,12 @@ class CheckedSolve:
         return relaxed.outcome.point if relaxed else {}
 
 
-def _has_larger_step(event: Event, other: Event, factor: float) -> bool:
-    """Whether any step past ties in one copy of an event is this many times that in another."""
-    steps, others = event.form().steps, other.form().steps
-    return steps.shape == others.shape and bool((steps > factor * others).any())
+def _step_ratios(new: Event, old: Event) -> Floats:
+    """Each step past ties in a new copy of an event over that in the old, and a 1 besides."""
+    new_steps, old_steps = new.form().steps, old.form().steps
+    if new_steps.shape != old_steps.shape:
+        return np.ones(1)
+    return np.append(new_steps[old_steps > 0] / old_steps[old_steps > 0], 1.0)
 
 
 def _withdrawn(attempt: Attempt) -> Attempt:
@@ -158,4 +166,4 @@ def _withdrawn(attempt: Attempt) -> Attempt:
         gap=np.inf,
         history=(),
     )
-    return replace(attempt, outcome=Outcome(result), estimates={})
+    return replace(attempt, outcome=Outcome(result), confirmed={})

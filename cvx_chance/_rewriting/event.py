@@ -27,7 +27,7 @@ from .._model.split import Splitter
 from .._model.values import check_values, same_values, snapshot
 from .._types import Floats, Ints, Names, Numbers
 from .form import Form, form_of
-from .statements import Statement, WrittenEvent
+from .statements import EventEvaluator, Statement
 from .strict import Steps, clearing_steps, least_steps
 
 _RISK_TOL = 0.005  # how well a probability is integrated when it is asked for outside a solve
@@ -230,10 +230,10 @@ class Event:
         self.check_point()
         return Outcomes(self._with_rows_here().form().shown)
 
-    def as_it_stands(self) -> WrittenEvent:
+    def evaluator(self) -> EventEvaluator:
         """The statements at the current point."""
         self.check_point()
-        return WrittenEvent(self.statements, self.shape)
+        return EventEvaluator(self.statements, self.shape)
 
     def check_point(self) -> None:
         if unset := self._unset():
@@ -260,8 +260,8 @@ class Event:
         return Event(self.statements, self.shape, least_steps) if self.form().steps.any() else self
 
     def _estimate(self) -> Estimate:
-        if not self.form().is_plain and (scenarios := enumerated(self.randoms)):
-            return self.as_it_stands().exactly(scenarios)
+        if not self.form().needs_no_check and (scenarios := enumerated(self.randoms)):
+            return self.evaluator().exactly(scenarios)
         splitter, evaluate = Splitter(), DomainEvaluator()
         parts = self._with_rows_here().parts(splitter)
         values = [part.reading.rows(splitter).values(evaluate) for part in parts]

@@ -29,7 +29,7 @@ class Form:
     #: By how much each strict row was tightened.
     steps: Floats
     #: Whether the event has only random right sides, which are solved just as they were written.
-    is_plain: bool = False
+    needs_no_check: bool = False
     #: Whether the variables may change how much the draws move a row, and so may cancel them.
     is_entwined: bool = False
     #: Whether the values of Parameters may have gone into the rows.
@@ -45,7 +45,7 @@ def form_of(
     is_unchanged = not form.is_bent and all(map(operator.is_, form.rows, written))
     return replace(
         form,
-        is_plain=is_unchanged and all(splitter.is_plain(row.expr) for row in written),
+        needs_no_check=is_unchanged and all(splitter.is_plain(row.expr) for row in written),
         is_entwined=any(splitter.dependence(row.expr).entwined for row in written),
         reads_parameters=not is_unchanged or any(statement.strict for statement in statements),
     )

@@ -21,9 +21,8 @@ from .._model.worst import WorstCase
 from .._types import Floats
 from .event import Event
 
-#: Of the level or its risk: more than the round-off that a level forgives; and where the
-#: probability moves in jumps, more than a plan may miss the level by.
-_PAST, _PAST_A_JUMP = 1e-9, 4e-6
+_PAST = 1e-9  # of the level or its risk: more than the round-off that a level forgives
+_PAST_A_JUMP = 4e-6  # the same where probability moves in jumps: more than a plan may miss it by
 _DRAWS, _FEW_DRAWS, _RISK_TOL = 2000, 20, 0.01
 _SAME = 1e-11  # of the draws' size: a root this close to a value that was drawn is that atom
 
@@ -114,7 +113,7 @@ def _root(spare: Callable[[float], float], drawn: Floats) -> float:
         low, width = low - width, 4 * width
     while np.isfinite(high) and spare(high) < 0:
         high, width = high + width, 4 * width
-    if not np.isfinite(high - low):
+    if not np.isfinite(high - low):  # it is never met, or always is
         return high if np.isfinite(low) else low
     root = optimize.brentq(spare, low, high, xtol=SUM_ROUNDING * size, maxiter=300)
     nearest = drawn[np.argmin(abs(drawn - root))]

@@ -25,7 +25,7 @@ class Statement:
     strict: bool = False
 
 
-class WrittenEvent:
+class EventEvaluator:
     """Statements at the variables' current values, with no rewriting."""
 
     def __init__(self, statements: Sequence[Statement], shape: tuple[int, ...]):

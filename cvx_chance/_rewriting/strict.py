@@ -1,8 +1,12 @@
 """``low < high``, as ``low + step <= high``.
 
-The two differ only where the sides can tie: where a draw has atoms, or where the variables or
-Parameters cancel it. The step must be too small to matter and too large for round-off, so it is
-measured on some draws, in the row's own units.
+The two differ only where the sides can tie: where a draw has atoms, where a function of it is flat,
+or where the variables or Parameters cancel it. The step must be too small to matter and too large
+for round-off, so it is measured on some draws, in the row's own units:
+
+    step = 4e-9 * (size of the random part) + 6 * (round-off of the row's terms).
+
+A row in whole numbers alone takes a larger step, since solvers let whole numbers be slightly off.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,15 +21,15 @@ from scipy import stats
 from .._arrays import rows_of, smallest
 from .._doubles import SUM_ROUNDING
 from .._laws.base import ATOM_ROUNDING
-from .._model.batch import Batch
-from .._model.graph import broadcast, is_whole, leaves, of_kind, substitute
+from .._model.finite import enumerated
+from .._model.graph import is_whole, leaves, of_kind, substitute
+from .._model.outcomes import Draws, Outcomes
 from .._model.random import Random, has_atoms
 from .._model.split import NotFiniteError, Splitter
-from .._types import Floats, Mask
+from .._types import Floats
 
-#: Of a row's draws, counted up to this many times their range, or else of its terms: a little more
-#: than a row may be broken by.
-_STEP, _MOST_SPREADS = 4e-9, 10
+_STEP = 4e-9  # of the random part: a little more than a solver may break a row by
+_MOST_RANGES = 10  # the random part counts as no more than this many times its range
 _WHOLE_STEP = 1e-5  # of the least coefficient: more than solvers let whole numbers be off by
 _PAST_ROUNDING = 6 * ATOM_ROUNDING  # of a row's terms: more than counts as a tie
 _DRAWS = 64
@@ -34,15 +38,14 @@ Steps = Callable[[Sequence[cp.Constraint]], Floats]
 
 
 @dataclass(frozen=True)
-class _Measures:
-    """Each row at one point."""
+class _RowSizes:
+    """Rows at one point."""
 
-    #: The size of all its terms, and of its draws' part; that is zero if no draw moves the row.
+    #: ``low - high``, with a row for each draw; zero where it has no value.
+    excess: Floats
+    #: The typical size of each row's terms, and of its random part; zero if no draw moves it.
     terms: Floats
-    draws: Floats
-    #: Whether two draws gave it the same value, and its least slack under any.
-    repeats: Mask
-    slack: Floats
+    random_part: Floats
 
 
 def clearing_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None = None) -> Floats:
@@ -52,81 +55,86 @@ def clearing_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None =
     variable's entries are taken to add up to 1.
     """
     draws, variables, splitter = _some_draws(rows), of_kind(cp.Variable, leaves(rows)), Splitter()
-    are_entwined = [splitter.dependence(row.expr).entwined for row in rows]
-    can_cancel = np.repeat(are_entwined, [row.size for row in rows])
-
-    measures = _measured(rows, draws, {v.id: np.zeros(v.shape) for v in variables})
-    terms, sizes = measures.terms, measures.draws
-    if can_cancel.any():
-        even = {v.id: np.full(v.shape, 1 / v.size) for v in variables}
-        sizes = np.where(sizes > 0, sizes, _measured(rows, draws, even).draws)
-    sizes = np.where(sizes > 0, sizes, np.where(terms > 0, terms, 1.0))
+    dependences = [splitter.dependence(row.expr) for row in rows]
+    origin = {variable.id: np.zeros(variable.shape) for variable in variables}
+    at_origin = _measured(rows, draws, origin)
+    terms, units = at_origin.terms, at_origin.random_part
+    if any(dependence.entwined for dependence in dependences):
+        even = {variable.id: np.full(variable.shape, 1 / variable.size) for variable in variables}
+        units = _first_positive(units, _measured(rows, draws, even).random_part)
+    units = _first_positive(units, terms, np.ones(units.size))
     if point is not None:
         at_point = _measured(rows, draws, point)
         terms = at_point.terms
-        sizes = np.where(at_point.draws > 0, at_point.draws, np.maximum(sizes, terms))
+        units = _first_positive(at_point.random_part, np.maximum(units, terms))
 
-    steps = _STEP * sizes + _PAST_ROUNDING * terms
+    steps = _STEP * units + _PAST_ROUNDING * terms
     if any(map(is_whole, variables)):
-        steps = np.maximum(steps, _WHOLE_STEP * _least_whole_moves(rows, draws, sizes))
-    can_tie = measures.repeats | can_cancel | any(map(has_atoms, draws))
-    return np.where(can_tie, steps, 0.0)
+        steps = np.maximum(steps, _whole_steps(rows, draws, origin, units))
+    may_be_flat = [dependence.bent or dependence.entwined for dependence in dependences]
+    can_tie = np.repeat(may_be_flat, [row.size for row in rows]) | (at_origin.random_part == 0)
+    return np.where(can_tie | any(map(has_atoms, draws)), steps, 0.0)
 
 
 def least_steps(rows: Sequence[cp.Constraint]) -> Floats:
     """For each row, a step that excludes just the ties at the variables' current values."""
-    measures = _measured(rows, _some_draws(rows), None)
-    steps = 2 * ATOM_ROUNDING * measures.terms
+    sizes = _measured(rows, _some_draws(rows), None)
+    rounding = ATOM_ROUNDING * sizes.terms
     # A row that no draw moves is allowed a solver's tolerance, which its step must outweigh.
-    always_ties = (measures.draws == 0) & (measures.slack <= ATOM_ROUNDING * measures.terms)
-    return np.where(always_ties, _STEP * np.maximum(measures.terms, 1.0), steps)
+    always_ties = (sizes.random_part == 0) & (sizes.excess.max(axis=0) >= -rounding)
+    return np.where(always_ties, _STEP * np.maximum(sizes.terms, 1.0), 2 * rounding)
 
 
-def _some_draws(rows: Sequence[cp.Constraint]) -> dict[Random, Floats]:
+def _some_draws(rows: Sequence[cp.Constraint]) -> Draws:
     rng = np.random.default_rng(0)
     return {random: random.sample(_DRAWS, rng) for random in of_kind(Random, leaves(rows))}
 
 
 def _measured(
-    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], point: dict[int, Any] | None
-) -> _Measures:
-    low, high = _sides(rows, Batch(draws, point))
+    rows: Sequence[cp.Constraint], draws: Draws, point: dict[int, Any] | None
+) -> _RowSizes:
+    outcomes = Outcomes(rows, strict=True, point=point)
+    excess, sizes = map(_finite, outcomes.difference_and_size(draws))
     zeros = {random: 0 * values[:1] for random, values in draws.items()}
-    fixed_low, fixed_high = _sides(rows, Batch(zeros, point))
-    excess, splitter = low - high, Splitter()
-    terms = _typical(abs(low) + abs(high))
-    # In an affine row, the draws may cancel an offset, whose last digits then count too.
-    is_affine = np.repeat(
-        [not splitter.dependence(r.expr).bent for r in rows], [r.size for r in rows]
-    )
-    terms = np.maximum(terms, (abs(fixed_low) + abs(fixed_high))[:, 0] * is_affine)
-    spreads = np.ptp(excess, axis=1)
-    sizes = np.minimum(_typical(abs(excess - (fixed_low - fixed_high))), _MOST_SPREADS * spreads)
-    return _Measures(
-        terms=terms,
-        draws=np.where(spreads > SUM_ROUNDING * terms, sizes, 0.0),
-        repeats=(np.diff(np.sort(excess, axis=1), axis=1) == 0).any(axis=1) | (not draws),
-        slack=-excess.max(axis=1),
-    )
+    random_part = abs(excess - _finite(outcomes.difference_and_size(zeros)[0]))
+    terms, ranges = _typical(np.maximum(sizes, abs(excess))), np.ptp(excess, axis=0)
+    random_part = np.minimum(_typical(random_part), _MOST_RANGES * ranges)
+    return _RowSizes(excess, terms, np.where(ranges > SUM_ROUNDING * terms, random_part, 0.0))
 
 
-def _sides(rows: Sequence[cp.Constraint], batch: Batch) -> list[Floats]:
-    """The low sides and the high sides, with a column a draw, and zero where they have no value."""
-    sides = [[batch(broadcast(row.args[side], row.shape)) for row in rows] for side in (0, 1)]
-    return [np.nan_to_num(np.vstack(values), posinf=0, neginf=0) for values in sides]
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _typical(sizes: Floats) -> Floats:
-    usual = np.quantile(sizes, 0.9, axis=1)
-    return np.where(usual > 0, usual, sizes.max(axis=1))
+    return _first_positive(np.quantile(sizes, 0.9, axis=0), sizes.max(axis=0))
 
 
-def _least_whole_moves(
-    rows: Sequence[cp.Constraint], draws: dict[Random, Floats], sizes: Floats
+def _first_positive(*choices: Floats) -> Floats:
+    """Entry by entry, the first of these that is positive, or else the last."""
+    return np.select([choice > 0 for choice in choices], choices, choices[-1])
+
+
+def _whole_steps(
+    rows: Sequence[cp.Constraint], draws: Draws, origin: dict[int, Any], units: Floats
 ) -> Floats:
+    """For each row in whole numbers alone, a step that solvers notice; otherwise zero.
+
+    It stays under half of the least slack that multiples of the row's least coefficient can leave,
+    so that it excludes only ties, even beside a big-M.
+    """
+    coefficients = _least_whole_coefficients(rows, draws, units)
+    scenarios = enumerated(list(draws))
+    sizes = _measured(rows, scenarios.draws if scenarios else draws, origin)
+    slacks = -sizes.excess % np.where(coefficients > 0, coefficients, 1.0)
+    is_tie = slacks <= _PAST_ROUNDING * (sizes.terms + abs(sizes.excess))
+    return np.minimum(_WHOLE_STEP * coefficients, np.where(is_tie, np.inf, slacks).min(axis=0) / 2)
+
+
+def _least_whole_coefficients(rows: Sequence[cp.Constraint], draws: Draws, units: Floats) -> Floats:
     """For each row in whole numbers alone, its least coefficient under one draw; otherwise zero.
 
-    A row that is not affine has no coefficients, and the size of its draws stands in, up to 1.
+    A row that is not affine has no coefficients, and its unit stands in, up to 1.
     """
     variables, splitter = of_kind(cp.Variable, leaves(rows)), Splitter()
     probes = [Random(stats.norm(np.zeros(variable.shape))) for variable in variables]
@@ -138,8 +146,7 @@ def _least_whole_moves(
             matrix = splitter.matrix(expressions, probes)
             matrix.eliminate_zeros()
             whole = np.repeat([*map(is_whole, variables)], [v.size for v in variables])
-            entries = abs(matrix.data) * whole[matrix.indices]
-            least = smallest(rows_of(matrix), entries, matrix.shape[0])
-            return np.where(least < np.inf, least, 0.0)
+            entries = np.where(whole[matrix.indices], abs(matrix.data), 0.0)
+            return _finite(smallest(rows_of(matrix), entries, matrix.shape[0]))
     are_whole = [all(map(is_whole, of_kind(cp.Variable, leaves([row])))) for row in rows]
-    return np.minimum(sizes, 1.0) * np.repeat(are_whole, [row.size for row in rows])
+    return np.where(np.repeat(are_whole, [row.size for row in rows]), np.minimum(units, 1.0), 0.0)

@@ -2,6 +2,7 @@
 
 Where an event's draws are finite, every combination is tried. Otherwise some thousands are drawn,
 and a claim is rejected only if it makes the count of failures about as rare as six standard errors.
+That catches a faulty rewriting, and is no test of the level: a risk of 7% may pass for 5%.
 """
 
 from collections import defaultdict
@@ -47,7 +48,7 @@ def verified(
 def _by_enumeration(
     events: dict[int, Event], claims: dict[int, Estimate], scenarios: ScenarioSet
 ) -> dict[int, Estimate]:
-    loads = Event.joined([*events.values()]).as_it_stands().exactly(scenarios).load
+    loads = Event.joined([*events.values()]).evaluator().exactly(scenarios).load
     standing = {}
     for (key, event), load in zip(events.items(), _split(loads, events), strict=True):
         exact = Estimate(load.reshape(event.shape, order="F")[()], claims[key].error)
@@ -66,7 +67,7 @@ def _by_sampling(
     wanted = int(np.clip(_MOST_NUMBERS // width, _FEWEST_DRAWS, _MOST_DRAWS))
     if slow_entries(whole.randoms):
         wanted = _FEWEST_DRAWS
-    written, rng = whole.as_it_stands(), np.random.default_rng(_SEED)
+    written, rng = whole.evaluator(), np.random.default_rng(_SEED)
     failures, count = np.zeros(whole.size, dtype=int), 0
     for draws in fresh_draws(whole.randoms, wanted, rng, written.batch, deadline):
         failed = written.failures(draws)
@@ -78,9 +79,11 @@ def _by_sampling(
         least = np.clip(_flat(claim.risk - 2 * claim.error), 0.0, 1.0)
         too_many = special.bdtr(count - failed, count, 1 - most) < _RARE
         too_few = special.bdtr(failed, count, least) < _RARE
-        if _agrees(event, too_many, too_few, failed > 0):
-            is_cautious = event.form().steps.any() and not np.any(claim.error)
-            standing[key] = (event.estimate() if is_cautious else None) or claim
+        if not _agrees(event, too_many, too_few, failed > 0):
+            continue
+        standing[key] = claim
+        if event.form().steps.any() and not np.any(claim.error):
+            standing[key] = event.estimate() or claim
     return standing
 
 
@@ -93,6 +96,7 @@ def _agrees(event: Event, is_riskier: Mask, is_safer: Mask, ever_fails: Mask) ->
         return False
     if event.form().steps.any():
         return True
+    # Where the variables cancel the draws but for a trace, the entry never fails.
     unexplained = is_safer & ever_fails if event.form().is_entwined else is_safer
     return not unexplained.any()
 

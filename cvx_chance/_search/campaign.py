@@ -58,7 +58,7 @@ class Campaign:
         self.sign = -1.0 if isinstance(task.objective, cp.Maximize) else 1.0
         self._began, self.rng = time.perf_counter(), generator(options.rng)
         self.deadline, self.gap = options.deadline(self._began), options.gap_for(integrated=False)
-        self.clock = Clock(is_real=self.deadline < np.inf)
+        self.clock = Clock(has_time_limit=self.deadline < np.inf)
         late = _FIRST_PLAN[0] + _FIRST_PLAN[1] * (options.time_limit or 0)
         self._first_plan_by = self.deadline + late
         self.lower, self.upper = (0.0 if self.has_goal else -np.inf), np.inf
@@ -88,7 +88,7 @@ class Campaign:
 
     def pass_deadline(self) -> float:
         """When a pass over many draws must end."""
-        return time.perf_counter() + self.options.deadline(0.0) / _PASSES
+        return time.perf_counter() + self.options.seconds / _PASSES
 
     def relax_by(self, outcome: Outcome, constraints: list[cp.Constraint]) -> None:
         """Give out this outcome's cuts as the relaxation, with these for the hard requirements."""

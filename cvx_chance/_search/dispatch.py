@@ -34,7 +34,7 @@ def solve_task(task: Task, goal: Reading | None, options: Options, memory: Memor
     if goal is None or outcome.result.status != cp.INFEASIBLE:
         return outcome
     # That may be because the goal never holds, which makes every feasible point the best.
-    left = max(options.deadline(0.0) - outcome.result.seconds, 0.0)
+    left = max(options.seconds - outcome.result.seconds, 0.0)
     quiet = replace(options, callback=None, verbose=False, time_limit=left)
     rest = _by_any_method(task.with_more(cp.Minimize(0)), None, quiet, Memory())
     if rest.result.status == cp.INFEASIBLE:

@@ -89,8 +89,13 @@ class Options:
     def gap_for(self, integrated: bool) -> float:
         return self.gap or (_INTEGRATED_GAP if integrated else DEFAULT_GAP)
 
+    @property
+    def seconds(self) -> float:
+        """The time limit, or infinity."""
+        return np.inf if self.time_limit is None else self.time_limit
+
     def deadline(self, began: float) -> float:
-        return began + (np.inf if self.time_limit is None else self.time_limit)
+        return began + self.seconds
 
     def limit(self, rounds: int, deadline: float) -> Stop | None:
         """The limit that has been reached, if one has."""
@@ -103,7 +108,7 @@ class Options:
 
     def accuracy(self, rng: np.random.Generator, share: float = 1.0) -> Accuracy:
         """This share of `risk_tol`, as far as the time limit leaves room for it."""
-        each = self.deadline(0.0) / _INTEGRATIONS
+        each = self.seconds / _INTEGRATIONS
         return Accuracy(share * self.risk_tol, rng, each, self.deadline(time.perf_counter() + 0.1))
 
     def showing(self, ticker: Ticker) -> "Options":

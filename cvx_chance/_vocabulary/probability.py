@@ -95,7 +95,10 @@ class Probability(Opaque):
 
     @property
     def value(self) -> Numbers:
-        """The probability at the variables' current values; None while one has no value."""
+        """The probability at the variables' current values; None while one has no value.
+
+        Once it has been limited from above or minimised, draws outside a domain count towards it.
+        """
         estimate = estimate_of(self)
         return None if estimate is None else estimate.chance
 
@@ -219,21 +222,26 @@ class Complement(Opaque):
 
 
 def is_turned(event: Probability) -> bool:
-    """Whether it is read by way of its opposite, which has been asked for or is the plainer."""
+    """Whether P(A) is computed as 1 - P(not A), which has been asked for or is the plainer."""
     if was_asked_for(event, opposite=True):
         return True
     row, *more = event.inequalities
     if more or (event.joint and row.size > 1) or not event_of(event).form().is_bent:
         return False
-    if has_domain(row.expr):  # a draw outside it fails both the event and its opposite
-        return False
-    return not event_of(event, opposite=True).form().is_bent
+    return not (_has_domain(event) or event_of(event, opposite=True).form().is_bent)
 
 
-def estimate_of(event: Probability) -> Estimate | None:
+def _has_domain(event: Probability) -> bool:
+    """Whether a draw may leave a function's domain, and so fail both the event and its opposite."""
+    return any(has_domain(row.expr) for row in event.inequalities)
+
+
+def estimate_of(event: Probability, is_wanted: bool = False) -> Estimate | None:
+    """Its probability at the current point. ``is_wanted`` says that it is no bad outcome."""
     if not event_of(event).has_point():
         return None
-    estimate = event_of(event, turned := is_turned(event)).estimate()
+    turned = is_turned(event) and not (is_wanted and _has_domain(event))
+    estimate = event_of(event, turned).estimate()
     return estimate.opposite() if estimate and turned else estimate
 
 
@@ -277,12 +285,17 @@ class ChanceConstraint(cp.Constraint):
     @property
     def probability(self) -> Numbers:
         """The probability of the event at the variables' current values."""
-        return self.event.value
+        estimate = self._estimate()
+        return None if estimate is None else estimate.chance
+
+    def _estimate(self) -> Estimate | None:
+        wanted(self)  # after unpickling, this marks a bad outcome as one again
+        return estimate_of(self.event, is_wanted=not self.at_most)
 
     @property
     def probability_error(self) -> Numbers:
         """Its integration error, at three standard errors; zero where it is exact."""
-        estimate = estimate_of(self.event)
+        estimate = self._estimate()
         return None if estimate is None else estimate.error
 
     @property

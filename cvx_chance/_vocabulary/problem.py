@@ -95,7 +95,7 @@ class Written:
     def solve(self, options: Options, memory: Memory) -> Outcome:
         checked = CheckedSolve(self._task, self._demands, self._goal, options, self._memo)
         self._attempt = checked.run(memory)
-        outcome, estimates = self._attempt.outcome, self._attempt.estimates
+        outcome, estimates = self._attempt.outcome, self._attempt.confirmed
         if not outcome.point:
             return outcome
         shown = [_line(event, estimates[GOAL], turned) for event, turned in self._shown]
@@ -121,10 +121,9 @@ class Written:
         events = {chance.id: wanted(chance) for chance in self._chances}
         if self._goal:
             events[GOAL] = self._goal.event
-        estimates = self._attempt.estimates
-        for key, event in events.items() if estimates else ():
-            if np.any(estimates[key].error):
-                event.remember(estimates[key])
+        for key, estimate in self._attempt.confirmed.items():
+            if key in events and np.any(estimate.error):
+                events[key].remember(estimate)
         for stand_in in chain(*self._stand_ins):
             if isinstance(stand_in.node, Quantile):
                 note_direction(stand_in.node, stand_in.from_above)

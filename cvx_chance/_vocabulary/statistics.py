@@ -80,7 +80,10 @@ class Quantile(Opaque):
 
     @property
     def value(self) -> float | None:
-        """At the variables' current values; None while one has no value."""
+        """At the variables' current values; None while one has no value.
+
+        With ``confidence``, it is still that of the data, and less cautious than a solve's value.
+        """
         if not event_of(self).has_point():
             return None
         from_above = self._from_above

@@ -120,3 +120,15 @@ def test_a_plan_may_lie_on_the_edge_of_a_domain():
 def test_a_mean_says_that_a_draw_is_outside_the_domain():
     with pytest.raises(cc.ChanceError, match="outside its domain"):
         cc.expectation(cp.sqrt(cc.Random.from_samples([-1, 1])) * cp.Variable())
+
+
+@pytest.mark.parametrize("ratio", [lambda x, z: x * cp.inv_pos(z), lambda x, z: x / z])
+def test_a_division_by_zero_is_a_failure(ratio):
+    x, z = cp.Variable(value=-3.0), cc.Random.from_samples([0, 0, 1, 2])
+    assert cc.prob(ratio(x, z) <= -1).value == 0.5
+    assert_reaches(solved(cp.Maximize(x), cc.prob(ratio(x, z) <= -1) >= 0.5), -2)
+
+
+def test_each_constraint_on_one_event_counts_a_draw_outside_the_domain_against_itself():
+    event = cc.prob(cp.sqrt(cc.Random.from_samples([-1, 1, 4, 9])) >= cp.Variable(value=1.5))
+    assert [(event <= 0.9).probability, (event >= 0.1).probability] == pytest.approx([0.75, 0.5])

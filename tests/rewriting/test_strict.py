@@ -184,3 +184,17 @@ def test_the_step_past_a_tie_is_not_in_the_reported_probability():
     result = solved(cp.Maximize(x), too_large, x >= 0)
     assert too_large.probability == pytest.approx(law.sf(9 / x.value), rel=1e-10)
     assert result.probabilities[0][1] == pytest.approx(too_large.probability, rel=1e-10)
+
+
+def test_the_step_of_a_whole_number_skips_no_value_beside_a_big_m():
+    n, demand = cp.Variable(integer=True), cc.Random.from_samples([1e6, 2e6, 2_999_995, 9e6])
+    assert optimum(cp.Minimize(n), cc.prob(demand >= 1e6 * n) <= 0.25) == 3
+    switch, size = cp.Variable(boolean=True), cc.Random.from_samples(np.linspace(1, 5, 50))
+    assert optimum(cp.Maximize(switch), cc.prob(1e6 * switch >= size) <= 0.1) == 0
+
+
+def test_a_function_that_is_rarely_flat_makes_a_tie():
+    x, capped = cp.Variable(), cp.minimum(cc.Random(stats.norm()), 2.6)
+    reached = cc.prob(capped >= x) <= 0.001
+    x.value = 2.6
+    assert reached.probability == pytest.approx(stats.norm.sf(2.6), rel=0.02)

@@ -44,7 +44,9 @@ class ScenarioBranching:
         hopeless = [pile.rows.worst(pile.hopeless) for pile in self._piles]
         nodes = [self._node(campaign.lower, [np.zeros_like(mask) for mask in hopeless], hopeless)]
         least_leaf, solves = np.inf, 0
-        while nodes and campaign.goes_on() and (solves < _MOST_NODES or campaign.clock.is_real):
+        while (
+            nodes and campaign.goes_on() and (solves < _MOST_NODES or campaign.clock.has_time_limit)
+        ):
             node = heapq.heappop(nodes)
             if self._is_open(node):
                 outcome, solves = self._relaxation(node), solves + 1
@@ -65,8 +67,9 @@ class ScenarioBranching:
         """The weight that may fail. For a goal, it is less than under the best plan."""
         risks, best = [pile.risks for pile in self._piles], self._campaign.best
         if self._campaign.has_goal:
-            risk = best.estimates[-1].risk if best else 2.0
-            risks[-1] = np.array([risk - self._campaign.gap / 2 * self._piles[-1].weights.min()])
+            # A better plan has less risk, by a share of the lightest scenario that the gap allows.
+            least_gain = self._campaign.gap / 2 * self._piles[-1].weights.min()
+            risks[-1] = np.array([best.estimates[-1].risk - least_gain if best else np.inf])
         return risks
 
     def _node(self, bound: float, kept: list[Mask], given_up: list[Mask]) -> _Node:
@@ -102,7 +105,7 @@ class ScenarioBranching:
         return outcome
 
     def _children(self, node: _Node, outcome: Outcome) -> list[_Node] | None:
-        """None if the node is a leaf, whose own bound then stands for all its plans."""
+        """Empty if no plan lies under the node; None if it is a leaf, whose own bound stands."""
         campaign = self._campaign
         if node.bound == np.inf or (campaign.best and campaign.is_matched_by(node.bound)):
             return None
@@ -110,8 +113,9 @@ class ScenarioBranching:
             return None
         campaign.at((outcome if outcome.point else self._start).point)
         worst = [pile.worst(pile.excess()) for pile in self._piles]
+        # Without a point, any scenario that is not kept may be failing.
         failing = [
-            lost | (~held & ((excess > 0) | (not outcome.point)))
+            lost | (~held & (excess > 0)) if outcome.point else ~held
             for excess, held, lost in zip(worst, node.kept, node.given_up, strict=True)
         ]
         if outcome.point and self._overspent(failing) is None:

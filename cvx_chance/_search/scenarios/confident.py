@@ -15,7 +15,7 @@ import numpy as np
 from scipy import stats
 
 from ..._errors import ChanceError, NotConvexError
-from ..._laws.samples import Samples, half_of
+from ..._laws.samples import Samples, shaping_count
 from ..._model.any_rows import AnyRows, confidence_of
 from ..._model.finite import ScenarioSet, drawn_scenarios
 from ..._model.random import Random, has_given_mean, source_of
@@ -54,7 +54,10 @@ def _by_order_statistic(requirement: Requirement) -> Requirement:
 
 
 def _takes_order_statistic(requirement: Requirement, confident: Sequence[Requirement]) -> bool:
-    """It reads all of its data, and so may not if those must also test another constraint."""
+    """Whether every constraint on its data is one row against a limit.
+
+    An order statistic reads all the data, which could then not test any other constraint.
+    """
 
     def is_one_row(rows: AnyRows) -> bool:
         is_right_side = isinstance(rows.exact, RandomLimits) and len(rows.randoms) == 1
@@ -93,8 +96,10 @@ def _split(random: Random, tested: Sequence[Requirement]) -> tuple[Floats, Float
     fewest = _fewest_tested(strictest)
     count = _checked_count(random, strictest, fewest + _FEWEST_SHAPING)
     if has_given_mean(random):
-        _checked_count(random, strictest, 2 * fewest, ", since half of them went into a mean")
-    shaping = min(half_of(count), count - int(fewest))
+        _checked_count(
+            random, strictest, 2 * fewest, ", since half go into expectation or expected_value"
+        )
+    shaping = min(shaping_count(count), count - int(fewest))
     data = _samples_of(random).shuffled().reshape((count, *random.shape), order="F")
     return data[:shaping], data[shaping:]
 
@@ -134,7 +139,7 @@ def _with_box_corners(scenarios: ScenarioSet, rng: np.random.Generator) -> Scena
 
 
 class ConfidentSearch:
-    """Any other event that has no exact method is tested in the same way, on fresh draws."""
+    """Shapes the path of plans and tests it. An event that is sampled is tested on fresh draws."""
 
     def __init__(self, campaign: Campaign, others: dict[Requirement, Pile]):
         self._campaign = campaign
@@ -300,6 +305,7 @@ class ConfidentSearch:
             piles[piles.index(pile)] = wider
         campaign.at(centre.point)
         tested = [pile for pile, _, _ in self._tests]
+        # A pile that is not tested keeps the scenarios that it has at the centre.
         kept = [
             ~new.rows.worst(new.hopeless) if old in tested else old.worst(old.excess()) <= 0
             for old, new in zip(self._piles, piles, strict=True)

@@ -50,11 +50,12 @@ class _Stage:
     threshold: cp.Variable | None = None
     #: For each row, a scenario and how far the row may rise in it, where the model needs that.
     guards: tuple[Ints, Floats] | None = None
-    #: By scenario and row, those that round-off has broken, and has taken out of a domain.
-    lost: Mask | bool = False
-    undefined: Mask | bool = False
-    #: Whether margins are for the lost ones alone, since some others hold only with equality.
-    is_tight: bool = False
+    #: By scenario and row, those that round-off has broken, and those that it took out of a domain.
+    broken: Mask | bool = False
+    left_domain: Mask | bool = False
+    #: At first every row has a margin against round-off. If that is infeasible, since some hold
+    #: only with equality, just the broken ones get one; and if that is too, none does.
+    has_selective_margins: bool = False
 
 
 class Descent:
@@ -146,7 +147,7 @@ class Descent:
         return any([*map(campaign.offer, self._plans(outcome, is_clear))])
 
     def _plans(self, outcome: Outcome, is_clear: bool) -> Iterator[Plan]:
-        """The point if it meets the levels, and it without a solver's traces if that gains.
+        """The point, and its copy without a solver's traces, where each meets the levels.
 
         Unless it ``is_clear`` of round-off, a scenario must hold by a margin.
         """
@@ -233,16 +234,20 @@ class Descent:
                 for stage in stages:
                     self._widen(stage, stage.pile.excess(), grow := 4 * grow)
                 continue
-            if margin and (self.fell_short or not outcome.point) and not stages[0].is_tight:
+            if (
+                margin
+                and (self.fell_short or not outcome.point)
+                and not stages[0].has_selective_margins
+            ):
                 for stage in stages:
-                    stage.is_tight, stage.lost = True, False
+                    stage.has_selective_margins, stage.broken = True, False
                 continue
             if not outcome.point:
                 break
             is_far = campaign.cost(outcome.point) < (far + cost) / 2
             added, lost = np.any([self._check(stage, outcome) for stage in stages], axis=0)
             self.has_settled = not (
-                added or is_far or (margin and (lost or self._is_pinched(stages)))
+                added or is_far or (margin and (lost or self._margins_fell_short(stages)))
             )
             if self.has_settled or not campaign.goes_on():
                 break
@@ -253,9 +258,9 @@ class Descent:
         self._cleared = outcome if must else None
         return outcome
 
-    def _is_pinched(self, stages: list[_Stage]) -> bool:
+    def _margins_fell_short(self, stages: list[_Stage]) -> bool:
         """Whether the last solve may have fallen short only because of its margins."""
-        return self.fell_short and any(np.any(stage.lost) for stage in stages)
+        return self.fell_short and any(np.any(stage.broken) for stage in stages)
 
     def _is_dense(self, stages: list[_Stage]) -> bool:
         """Whether the choice of solver is ours, and the simplex method would be slow."""
@@ -301,8 +306,8 @@ class Descent:
                 )[:, place]
             )
         if stage.is_last and not self.fell_short:
-            stage.lost = stage.lost | (inside > 0)
-            stage.undefined = stage.undefined | (inside == np.inf) & ~pile.hopeless
+            stage.broken = stage.broken | (inside > 0)
+            stage.left_domain = stage.left_domain | ((inside == np.inf) & ~pile.hopeless)
         return added, stage.is_last and bool((inside > 0).any())
 
     def _solve(
@@ -381,11 +386,13 @@ def _constraints(stage: _Stage, margin: float, over: cp.Expression | float) -> l
         return constraints
     vector = pile.vector(scenarios, rows)
     if stage.is_last:
-        has_margin = (pairs & stage.lost)[scenarios, rows] if stage.is_tight else True
+        has_margin = (
+            (pairs & stage.broken)[scenarios, rows] if stage.has_selective_margins else True
+        )
         constraints.append(vector <= over - pile.margins[place[rows]] - margin * has_margin)
-        if np.any(stage.undefined):
+        if np.any(stage.left_domain):
             size = max(abs(draws).max() for draws in pile.scenarios.draws.values())
-            excesses = pile.domain_excesses(pairs & stage.undefined)
+            excesses = pile.domain_excesses(pairs & stage.left_domain)
             constraints += [excess <= -margin * size for excess in excesses]
         return constraints
     if stage.guards and (own := np.flatnonzero(np.isfinite(stage.guards[1]) & ~pile.certain)).size:

@@ -39,8 +39,9 @@ class ExactSearch:
     def __init__(self, campaign: Campaign, piles: list[Pile]):
         self._campaign, self._piles, self._descent = campaign, piles, Descent(campaign, piles)
         self._cure = "A time_limit gives the search that long to narrow them."
-        #: Whether the user has been told how to get the proof with binaries.
-        self._has_advice = False
+        #: Why there is no model with binaries: no big-M can exist, or the user can supply what it
+        #: needs. The second is left to the user, since binaries prove far more than branching can.
+        self._has_no_big_m = self._is_left_to_user = False
 
     def run(self) -> Outcome:
         campaign, piles = self._campaign, self._piles
@@ -56,7 +57,9 @@ class ExactSearch:
         if not self._last.point:
             return campaign.finish("", "")
         now = campaign.clock.now()
-        self._deadline = campaign.deadline if campaign.clock.is_real else now + DEFAULT_SECONDS
+        self._deadline = (
+            campaign.deadline if campaign.clock.has_time_limit else now + DEFAULT_SECONDS
+        )
         size = sum(
             pile.weights.size * pile.certain.size * sum(v.size for v in pile.rows.variables)
             for pile in piles
@@ -77,8 +80,10 @@ class ExactSearch:
                     raise
                 why = f"The proof needs integer variables, which {campaign.options.solver} lacks."
                 self._cure = "Leave out solver= to have the optimum proved."
-                self._has_advice = True
-        may_branch = (is_small or why == _NO_BIG_M) and not (self._has_advice and campaign.best)
+                self._is_left_to_user = True
+        may_branch = is_small or self._has_no_big_m
+        if self._is_left_to_user and campaign.best:
+            may_branch = False
         if may_branch and self._goes_on(self._deadline):
             unbounded = ScenarioBranching(campaign, self._descent, self._last).run()
             if unbounded is not None:
@@ -159,6 +164,7 @@ class ExactSearch:
         if not variables:
             return np.where(pile.hopeless, pile.scale, 0.0)
         if any(variable.is_complex() for variable in variables):
+            self._has_no_big_m = True
             return _NO_BIG_M
         if campaign.best and not campaign.has_goal:
             constraints.append(
@@ -200,8 +206,9 @@ class ExactSearch:
         if np.isfinite(found[:, ~pile.certain]).all():
             return np.where(pile.certain, 0.0, found)
         if not np.isinf(ends).any():
+            self._has_no_big_m = True
             return _NO_BIG_M
-        self._cure, self._has_advice = "", True
+        self._cure, self._is_left_to_user = "", True
         side, entry = np.argwhere(np.isinf(ends))[0]
         name = variables[
             int(np.searchsorted(np.cumsum([v.size for v in variables]), entry, side="right"))
