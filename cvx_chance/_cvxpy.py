@@ -191,8 +191,6 @@ def numeric_columns(node: cp.Expression, evaluate: Callable[[Any], Any]) -> Redu
         return partial(getattr(np, type(node).__name__.lower()), axis=0)
     if isinstance(node, cp.log_sum_exp):
         return partial(special.logsumexp, axis=0)
-    if isinstance(node, cp.quad_over_lin):
-        return lambda columns: np.square(abs(columns)).sum(axis=0) / evaluate(node.args[1]).item()
     if isinstance(node, cp.sum_largest):
         shares = np.clip(node.k - np.arange(node.args[0].size // node.size), 0, 1)
         return lambda columns: shares @ -np.sort(-columns, axis=0)

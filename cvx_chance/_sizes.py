@@ -1,4 +1,4 @@
-"""The limit on the matrices that describe an event, checked before each is built."""
+"""The limits on the matrices that describe an event, checked before each is built."""
 
 import numpy as np
 from scipy import sparse
@@ -7,14 +7,17 @@ from ._errors import TooLargeError
 
 #: Reading an event holds several copies of its largest matrix, which then fit in a few gigabytes.
 MOST_ENTRIES = 40_000_000
+#: A product of a draw and a variable takes about a kilobyte to compile, and any other term of a
+#: draw about a quarter of that.
+MOST_PRODUCTS, MOST_TERMS = 3_000_000, 10_000_000
 
 
-def check_entries(count: float, what: str) -> None:
-    """Refuse a matrix with this many nonzero entries, if that is over the limit."""
-    if count > MOST_ENTRIES:
+def check_entries(count: float, what: str, most: int = MOST_ENTRIES) -> None:
+    """Refuse something that would take this many numbers, if that is over its limit."""
+    if count > most:
         raise TooLargeError(
-            f"{what} would take {count:,.0f} numbers, more than {MOST_ENTRIES:,}, which is the "
-            "limit. Keep only the rows that can bind, take longer steps, or split the event."
+            f"{what} would take {count:,.0f} numbers, more than {most:,}, which is the limit. Keep "
+            "only the rows that can bind, use fewer draws or scenarios, or split the event."
         )
 
 

@@ -44,3 +44,28 @@ def test_a_large_matrix_normal_can_be_drawn_and_summed():
         solved(cp.Minimize(limit), cc.prob(cp.sum(draws) <= limit) >= 0.9), total.ppf(0.9), 0.1
     )
     assert draws.sample(200, rng=0).sum(axis=(1, 2)).std() == pytest.approx(total.std(), rel=0.2)
+
+
+@on_linux
+@pytest.mark.parametrize(
+    ("cost", "row"),
+    [
+        ("cp.sum(x)", "x >= draws @ rng.normal(size=(2, 2000))"),
+        ("cp.sum(x) + cc.expectation(cp.sum(cp.pos(draws[0] - x)))", "x >= draws[1]"),
+    ],
+    ids=["factors", "mean"],
+)
+def test_small_data_under_many_rows_are_refused_within_four_gigabytes(cost, row):
+    told = printed_by(
+        f"""
+        import resource
+        resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+        rng, x = np.random.default_rng(0), cp.Variable(2000)
+        draws = cc.Random.from_samples(rng.normal(size=(300_000, 2)))
+        try:
+            cc.solve(cp.Problem(cp.Minimize({cost}), [cc.prob({row}) >= 0.9]))
+        except cc.UnsupportedEventError as error:
+            print(error)
+        """
+    )
+    assert "which is the limit" in told

@@ -15,7 +15,14 @@ from .._model.rows import by_inequality
 from .._model.split import Splitter
 from .._solve import solve
 from .._tables import Tabular
-from .._vocabulary.probability import ByCvar, ChanceConstraint, Probability, levels_of, wanted
+from .._vocabulary.probability import (
+    ByCvar,
+    ChanceConstraint,
+    Probability,
+    levels_of,
+    rows_at_means,
+    wanted,
+)
 from .._vocabulary.stand_ins import with_stand_ins
 from .._vocabulary.statistics import Quantile
 from .common import (
@@ -78,7 +85,7 @@ def compare(problem: cp.Problem, constraint: Any, **options: Any) -> Comparison:
         return Entry(model, result.value, worst, result.status)
 
     def at_mean() -> list[Any]:
-        return _certain(Probability([own.inequality for own in event.statements]).at_mean())
+        return _certain(rows_at_means([statement.inequality for statement in event.statements]))
 
     def each_row(shared: bool) -> list[Any]:
         levels, form = levels_of(exact), event.form()

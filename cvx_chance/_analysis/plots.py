@@ -119,6 +119,8 @@ def plot_boundary(constraint: ChanceConstraint, result: Result, ax: "Axes | None
     if not steps:
         raise ValueError("The result has no iterate of this constraint; pass that of its solve.")
     iterates = np.array([step.y for step in steps])
+    if not np.isfinite(iterates).all():
+        raise ValueError("A row has no finite value, so there is no boundary. Use plot_risks.")
     event, level = constraint.event, levels_of(constraint).item()
     low, high = _window(constraint, np.vstack([iterates, *(s.z for s in steps if s.z is not None)]))
     first, second = np.meshgrid(*np.linspace(low, high, _GRID).T)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import groups, only, rows_of
 from .._doubles import SUM_ROUNDING
 from .._errors import TooLargeError, UnsupportedEventError
-from .._sizes import checked_product
+from .._sizes import MOST_ENTRIES, check_entries, checked_product
 from .._types import Floats, Ints, Mask, Names
 from .base import Law
 from .independent import Certain, Continuous, ContinuousBands, Discrete, DiscreteBand
@@ -155,6 +155,8 @@ def scenarios(matrix: sparse.csr_array, draws: Draws, kind: int) -> Scenarios:
     """The law of rows that read one set of samples."""
     source = draws.sources[kind]
     assert isinstance(source, Samples)
+    most = max(MOST_ENTRIES, 2 * source.values.size)  # two limits on each column are no burden
+    check_entries(matrix.shape[0] * source.weights.size, "The rows in every scenario", most)
     own = matrix[:, draws.starts[kind] : draws.starts[kind + 1]]
     return Scenarios((own @ source.values.T).T, source.weights)
 

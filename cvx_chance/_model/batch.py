@@ -72,9 +72,12 @@ class Batch:
         )
 
     def _nonlinear(self, node: cp.Expression, operands: list[Floats], random: list[int]) -> Floats:
+        if isinstance(node, cp.quad_over_lin):
+            lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))
+            return np.square(abs(operands[0]))[lines].sum(axis=0) / operands[1]
         if random == [0] and (reduction := _cvxpy.numeric_columns(node, self._evaluate)):
             lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))
-            columns = operands[0][lines].reshape(len(lines), -1)
+            columns = operands[0][lines].reshape(len(lines), node.size * self.count)
             return reduction(columns).reshape(node.size, self.count)
         if isinstance(node, cp.cumprod | cp.cummax) and _runs_along_an_axis(node):
             ufunc = np.multiply if isinstance(node, cp.cumprod) else np.maximum

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .. import _cvxpy
 from .._errors import ChanceError
+from .._sizes import MOST_TERMS, check_entries
 from .._types import Floats, Ints
 from .batch import Batch
 from .graph import Evaluator, broadcast, flat, leaves, of_kind, stacked
@@ -53,6 +54,8 @@ class Drawn:
         others = [self._splitter.dependence(argument) for argument in node.args[1:]]
         fixed = random == [0] and not any(other.variable or other.parameters for other in others)
         if fixed and (reduction := _cvxpy.symbolic_columns(node)):
+            count = entries.size * (node.args[0].size // node.size)
+            check_entries(count, "The argument of a function, in every scenario,", MOST_TERMS)
             lines = _cvxpy.reduced_entries(node, numbered(node.args[0].shape))[:, entries]
             vector = self(node.args[0], lines.ravel("F"), draws.repeat(len(lines)))
             return reduction(cp.reshape(vector, lines.shape, order="F"))

@@ -63,7 +63,7 @@ class Outcomes:
         """``low - high``, with round-off allowed for; infinite outside a domain."""
         difference, sizes, is_certain = self._evaluated(draws)
         allowed = np.where(self._strict, -ATOM_ROUNDING, ATOM_ROUNDING) * sizes
-        if np.any(is_certain):
+        if np.any(is_certain) and sizes.size:
             # Such a row has the same size under every draw, so the first will do.
             tolerance = certain_tolerance(np.atleast_2d(sizes)[0])
             allowed = np.where(is_certain & np.logical_not(self._strict), tolerance, allowed)
@@ -90,7 +90,7 @@ class _AffineRows:
 
     def __call__(self, draws: Draws) -> tuple[Floats, Floats, Mask]:
         """``low - high``, the size of its terms, and whether no draw moves it."""
-        columns = [values.reshape(len(values), -1, order="F") for values in draws.values()]
+        columns = [draws[r].reshape(len(draws[r]), r.size, order="F") for r in draws]
         entries = np.hstack(columns).T if columns else np.zeros((0, 1))
         difference = (self._matrix @ entries).T - self._slack
         coefficients = self._magnitudes.sum(axis=1)

@@ -33,8 +33,8 @@ class Random(KeepsIdsApart, cp.Parameter):
 
     #: Higher than a DataFrame's, so that pandas leaves ``series >= random`` to this class.
     __pandas_priority__ = 5000
-    #: Whether a mean has been taken of samples with a confidence, and so may shape a plan.
-    _has_given_mean = False
+    #: Whether half of its samples have gone into a mean or a shortcut, and so may shape a plan.
+    _has_shared_half = False
 
     def __init__(self, distribution: Any, name: str | None = None):
         self._draw_from(read_distribution(distribution), name)
@@ -89,7 +89,7 @@ class Random(KeepsIdsApart, cp.Parameter):
 
         Of samples with ``confidence``, it reads only the half that does not test the plan.
         """
-        return mean_of(for_means(self))
+        return mean_of(for_shaping(self))
 
     @property
     def value(self) -> None:
@@ -177,17 +177,17 @@ def mean_of(random: Random) -> Floats:
         return random._source.mean.reshape(random.shape, order="F")
 
 
-def for_means(random: Random) -> Random:
-    """The draws that a mean may read. Samples that will test a plan must not also shape it."""
+def for_shaping(random: Random) -> Random:
+    """The draws that a mean or a shortcut may read: none of those that will test a plan."""
     source = random._source
     if not (isinstance(source, Samples) and source.confidence):
         return random
-    random._has_given_mean = True
+    random._has_shared_half = True
     return random_from(source.shaping_half())
 
 
-def has_given_mean(random: Random) -> bool:
-    return random._has_given_mean
+def has_shared_half(random: Random) -> bool:
+    return random._has_shared_half
 
 
 def has_atoms(random: Random) -> bool:

@@ -15,7 +15,8 @@ from scipy import sparse
 from .. import _cvxpy
 from .._arrays import largest
 from .._doubles import SUM_ROUNDING
-from .._errors import TooLargeError, UnsupportedEventError
+from .._errors import UnsupportedEventError
+from .._sizes import MOST_PRODUCTS, MOST_TERMS, check_entries
 from .._types import Ints, Mask
 from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
 from .linear import Matrix, matrix_of, product_terms, spread_over, terms_in_entry, through
@@ -26,9 +27,6 @@ from .text import brief
 #: A coefficient is the round-off of a linear solve if it is that small beside the same one in
 #: another row, and beside this.
 _MOST_BESIDE = 10.0
-#: A product of a draw and a variable takes about a kilobyte to compile, and any other term of a
-#: draw about a quarter of that to list.
-_MOST_PRODUCTS, _MOST_TERMS = 3_000_000, 10_000_000
 
 
 class NotFiniteError(ValueError):
@@ -131,7 +129,7 @@ class Splitter:
     def terms(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Terms:
         """The coefficients of the draws, where those may depend on the variables."""
         whole, size = self._stacked(expressions), sum(random.size for random in randoms)
-        _check_size(whole.nnz, _MOST_TERMS, "terms with a draw in them")
+        check_entries(whole.nnz, "The terms of the draws", MOST_TERMS)
         plain = sparse.coo_array(self._restricted(whole, randoms))
         # Each part lists rows, draws, entries of the factors (0 is the constant) and weights.
         parts = [(plain.row, plain.col, np.zeros(plain.nnz, dtype=np.intp), plain.data)]
@@ -143,7 +141,7 @@ class Splitter:
             if not (used := np.flatnonzero(in_use[columns])).size:
                 continue
             products += used.size * terms_in_entry(atom)
-            _check_size(products, _MOST_PRODUCTS, "products of a draw and a variable")
+            check_entries(products, "The products of draws and variables", MOST_PRODUCTS)
             if id(other) not in starts:
                 starts[id(other)], width = width, width + other.size
                 factors.append(other)
@@ -264,14 +262,6 @@ class Splitter:
         if matrix.shape == shape:
             return matrix
         return Matrix((matrix.data, matrix.indices, matrix.indptr), shape=shape)
-
-
-def _check_size(count: int, most: int, what: str) -> None:
-    if count > most:
-        raise TooLargeError(
-            f"The rows have more than {most:,} {what}, which is the limit. Keep only the rows that "
-            "can bind, or let fewer of their coefficients be random."
-        )
 
 
 def _not_affine(node: cp.Expression) -> UnsupportedEventError:

@@ -9,10 +9,18 @@ from .._errors import UnsupportedEventError
 from .._model.drawn import Drawn
 from .._model.finite import MOST_COMBINATIONS, enumerated, tables_of
 from .._model.graph import Evaluator, Fold, leaves, of_kind, rebuilt, substitute
-from .._model.random import Random, for_means, mean_of
+from .._model.random import Random, for_shaping, mean_of
 from .._model.split import Splitter
 from .._model.text import brief
+from .._sizes import MOST_TERMS, check_entries
 from .._types import Floats
+
+
+def on_shaping_data(expressions: list[cp.Expression]) -> list[cp.Expression]:
+    """With samples that have a confidence cut down to the half that does not test a plan."""
+    randoms = of_kind(Random, leaves(expressions))
+    halves = [(random, half) for random in randoms if (half := for_shaping(random)) is not random]
+    return substitute(expressions, halves) if halves else expressions
 
 
 def at_means(expressions: list[cp.Expression]) -> list[cp.Expression]:
@@ -42,9 +50,7 @@ def _finite_mean(random: Random) -> Floats:
 
 
 def expected(expression: cp.Expression) -> cp.Expression:
-    randoms = of_kind(Random, leaves([expression]))
-    halves = [(random, half) for random in randoms if (half := for_means(random)) is not random]
-    (expression,) = substitute([expression], halves)
+    (expression,) = on_shaping_data([expression])
     splitter = Splitter()
 
     def operands(node: cp.Expression) -> list[cp.Expression]:
@@ -81,6 +87,7 @@ def _averaged(node: cp.Expression, splitter: Splitter) -> cp.Expression:
             f"are neither samples nor finite with at most {MOST_COMBINATIONS:,} combinations. Draw "
             "samples, as in Random.from_samples(random.sample(count)), and use those."
         )
+    check_entries(node.size * scenarios.weights.size, f"The mean of {brief(node)}", MOST_TERMS)
     return _weighted(node, scenarios.draws, np.tile(scenarios.weights, (node.size, 1)))
 
 

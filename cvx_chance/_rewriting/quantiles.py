@@ -23,7 +23,7 @@ from .event import Event
 
 _PAST = 1e-9  # of the level or its risk: more than the round-off that a level forgives
 _PAST_A_JUMP = 4e-6  # the same where probability moves in jumps: more than a plan may miss it by
-_DRAWS, _FEW_DRAWS, _RISK_TOL = 2000, 20, 0.01
+_DRAWS, _FEW_DRAWS, _RISK_TOL = 2000, 16, 0.01
 _SAME = 1e-11  # of the draws' size: a root this close to a value that was drawn is that atom
 
 
@@ -92,7 +92,9 @@ def _by_root_finding(expression: cp.Expression, level: float) -> float | None:
         is_met = estimate.risk <= allowed_risk(level) and estimate.meets(level)
         return max(margin, EPSILON) if is_met else margin
 
-    return _root(spare, _sample(expression, _FEW_DRAWS if slow_entries(event.randoms) else _DRAWS))
+    # The draws give a first bracket, and any atom among them is then found exactly.
+    wants_many = any(map(has_atoms, event.randoms)) and not slow_entries(event.randoms)
+    return _root(spare, _sample(expression, _DRAWS if wants_many else _FEW_DRAWS))
 
 
 def _at_current_point(expression: cp.Expression) -> cp.Expression:

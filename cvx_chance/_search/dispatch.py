@@ -1,6 +1,7 @@
 """Sends a task to the loop, or if some of it is not convex, to a search."""
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +16,7 @@ from .._model.reading import Reading
 from .._model.task import Decided, Requirement, Task
 from .._solving.best import maximise
 from .._solving.instance import Memory
-from .._solving.options import Options
+from .._solving.options import Options, generator
 from .._solving.run import Outcome, run
 from .campaign import Campaign
 from .normal.search import NormalSearch
@@ -26,26 +27,62 @@ from .scenarios.pile import Pile
 from .scenarios.sampled import SampledSearch, drawn_pile
 
 _ROUGH_GAP = 0.1
+_ANY_POINT = (
+    "The search for the best probability failed, so this is just some point that meets the "
+    "constraints. Try another solver, or better scaled data."
+)
 
 
 def solve_task(task: Task, goal: Reading | None, options: Options, memory: Memory) -> Outcome:
     """With a goal, its probability is maximised, and its estimate follows the requirements'."""
     outcome = _by_any_method(task, goal, options, memory)
-    if goal is None or outcome.result.status != cp.INFEASIBLE:
+    if goal is None or outcome.point or outcome.result.status == cp.USER_LIMIT:
         return outcome
-    # That may be because the goal never holds, which makes every feasible point the best.
-    left = max(options.seconds - outcome.result.seconds, 0.0)
+    return _at_any_point(task, goal, options, outcome)
+
+
+def _at_any_point(task: Task, goal: Reading, options: Options, failed: Outcome) -> Outcome:
+    """The goal at some feasible point, after a search for its best has ended with none.
+
+    If that search was infeasible, the goal never holds, and every feasible point is the best.
+    """
+    left = max(options.seconds - failed.result.seconds, 0.0)
     quiet = replace(options, callback=None, verbose=False, time_limit=left)
     rest = _by_any_method(task.with_more(cp.Minimize(0)), None, quiet, Memory())
+    result, never_holds = failed.result, failed.result.status == cp.INFEASIBLE
     if rest.result.status == cp.INFEASIBLE:
-        return Outcome(replace(outcome.result, message=rest.result.message))
-    result = replace(
-        rest.result, lower_bound=0.0, upper_bound=0.0, gap=0.0, history=outcome.result.history
-    )
+        verdict: dict[str, Any] = {
+            "value": -np.inf,
+            "lower_bound": -np.inf,
+            "upper_bound": -np.inf,
+            "gap": 0.0,
+        }
+        return Outcome(
+            replace(result, status=cp.INFEASIBLE, message=rest.result.message, **verdict)
+        )
+    upper = 0.0 if never_holds else result.upper_bound
     if not rest.point:
-        return Outcome(replace(result, value=None))
-    result = replace(result, status=cp.OPTIMAL, value=0.0, message="")
-    return Outcome(result, rest.point, estimates=[*rest.estimates, Estimate(np.inf)])
+        result = replace(result, status=rest.result.status, message=rest.result.message)
+        return Outcome(replace(result, value=None, lower_bound=0.0, upper_bound=upper))
+    with _cvxpy.values_kept(task.variables):
+        _cvxpy.assign(task.variables, rest.point)
+        rows = goal.rows()
+        accuracy = options.accuracy(generator(options.rng))
+        estimate = (
+            Estimate(np.inf) if never_holds else rows.estimate(rows.values(Evaluator()), accuracy)
+        )
+    lower = max(estimate.chance - estimate.error, 0.0)
+    upper = max(upper, estimate.chance)
+    result = replace(
+        result,
+        status=cp.OPTIMAL if lower == upper else cp.OPTIMAL_INACCURATE,
+        message="" if lower == upper else _ANY_POINT,
+        value=estimate.chance,
+        lower_bound=lower,
+        upper_bound=upper,
+        gap=(upper - lower) / (lower or 1.0),
+    )
+    return Outcome(result, rest.point, estimates=[*rest.estimates, estimate])
 
 
 def _by_any_method(task: Task, goal: Reading | None, options: Options, memory: Memory) -> Outcome:

@@ -10,11 +10,12 @@ import numpy as np
 from .._arrays import plain
 from .._errors import UnsupportedEventError, warn
 from .._laws.joint import Estimate
+from .._model.any_rows import confidence_of
 from .._model.domains import has_domain
 from .._model.random import Random
 from .._model.text import brief
 from .._rewriting.event import Event
-from .._rewriting.expected import at_means
+from .._rewriting.expected import at_means, on_shaping_data
 from .._types import Floats, Mask, Numbers
 from .levels import chance_for, checked_limit, is_decision, numbers_in
 from .opaque import HINT, Opaque, event_of, never, was_asked_for
@@ -40,7 +41,13 @@ def prob(*inequalities: Any, joint: bool = True) -> "Probability":
         raise TypeError(f"joint must be True or False, not {type(joint).__name__}.")
     if not (rows := list(_inequalities_in(inequalities))):
         raise TypeError("prob needs at least one inequality, as in prob(A @ x >= demand).")
-    event = Probability(rows, bool(joint))
+    has_entries = [row.size > 0 for row in rows]
+    if not (any(has_entries) if joint else all(has_entries)):
+        raise ValueError(
+            "An inequality in this prob(...) has no entries, so there is no event. Check the "
+            "slices in it, or leave the constraint out."
+        )
+    event = Probability([row for row in rows if row.size], bool(joint))
     if any(isinstance(leaf, Opaque) for leaf in event_of(event).leaves):
         raise UnsupportedEventError(
             "One prob(...) or quantile(...) cannot stand inside a prob; list the rows."
@@ -127,16 +134,22 @@ class Probability(Opaque):
 
     def at_mean(self) -> list[cp.Constraint]:
         """The inequalities as ordinary constraints, with each `Random` at its mean."""
-        sides = at_means([side for row in self.inequalities for side in row.args])
-        return [low <= high for low, high in zip(sides[::2], sides[1::2], strict=True)]
+        return rows_at_means(self._on_shaping_data().inequalities)
 
     def each_row(self, level: Any) -> list[cp.Constraint]:
         """Ordinary constraints that make each row, taken alone, meet the level."""
-        return event_of(self).each_row(levels_of(self >= level))
+        return event_of(self._on_shaping_data()).each_row(levels_of(self >= level))
 
     def bonferroni(self, level: Any) -> list[cp.Constraint]:
         """Ordinary constraints that meet the level safely, by sharing its risk equally."""
-        return event_of(self).each_row(levels_of(self >= level), shared=True)
+        return event_of(self._on_shaping_data()).each_row(levels_of(self >= level), shared=True)
+
+    def _on_shaping_data(self) -> "Probability":
+        """A shortcut may shape a plan, so it must not read the samples that will test one."""
+        if not confidence_of(self.randoms):
+            return self
+        sides = on_shaping_data([side for row in self.inequalities for side in row.args])
+        return Probability(_paired_sides(sides), self.joint)
 
     def __ge__(self, level: Any) -> "ChanceConstraint":
         return ChanceConstraint(self, level)
@@ -181,6 +194,14 @@ class Probability(Opaque):
                 "prob(loss >= limit, joint=False) <= risk."
             )
         return Event.of([row.args[1] <= row.args[0]], self.joint, strict=True)
+
+
+def rows_at_means(rows: Sequence[cp.Constraint]) -> list[cp.Constraint]:
+    return _paired_sides(at_means([side for row in rows for side in row.args]))
+
+
+def _paired_sides(sides: list[cp.Expression]) -> list[cp.Constraint]:
+    return [low <= high for low, high in zip(sides[::2], sides[1::2], strict=True)]
 
 
 class Complement(Opaque):

@@ -1,10 +1,12 @@
 """The pictures."""
 
+import cvxpy as cp
+import numpy as np
 import pytest
 
 import cvx_chance as cc
 
-from ..support import DEMAND, RULES, YIELDS, cash_matching, refinery
+from ..support import DEMAND, RULES, YIELDS, cash_matching, covers, refinery
 
 
 def test_plot_bounds(ax):
@@ -38,3 +40,11 @@ def test_plot_boundary(cuts, ax):
     assert DEMAND.cdf(boundary).prod(axis=1) == pytest.approx(0.95, abs=1e-3)
     with pytest.raises(ValueError, match="two rows"):
         cc.plot_boundary(cash_matching().service, result, ax)
+
+
+def test_a_row_with_an_infinite_limit_has_no_boundary(ax):
+    y = cp.Variable(2, nonneg=True)
+    covered = covers(y + np.array([np.inf, 0])) >= 0.9
+    result = cc.solve(cp.Problem(cp.Minimize(cp.sum(y)), [covered]))
+    with pytest.raises(ValueError, match="no finite value"):
+        cc.plot_boundary(covered, result, ax)

@@ -199,3 +199,27 @@ def test_no_plan_is_shaped_by_the_scenarios_that_test_it(monkeypatch):
     usual = first_plan(data)
     unread = [np.array_equal(first_plan(data - 50 * row[:, None]), usual) for row in np.eye(24)]
     assert sum(unread) == 12
+
+
+def test_confidence_holds_beside_each_row_of_the_same_data():
+    """Uniform demands are all met with the product of the stocks."""
+
+    def true_probability(rng):
+        demand = cc.Random.from_samples(rng.uniform(size=(60, 40)), confidence=0.95)
+        stock = cp.Variable(40, bounds=[0, 2])
+        met = cc.prob(stock >= demand)
+        plan_of(cp.Problem(cp.Minimize(cp.sum(stock)), [met >= 0.9, *met.each_row(0.99)]))
+        return np.minimum(stock.value, 1).prod()
+
+    assert_confident(true_probability, 10)
+
+
+def test_confidence_holds_beside_at_mean_of_the_same_data():
+    def true_probability(rng):
+        returns = cc.Random.from_samples(rng.normal(size=(60, 60)), confidence=0.95)
+        x, floor, mean = cp.Variable(60, bounds=[-1, 1]), cp.Variable(), cp.Variable()
+        rows = [cc.prob(returns @ x >= floor) >= 0.9, *cc.prob(returns @ x >= mean).at_mean()]
+        plan_of(cp.Problem(cp.Maximize(floor + 10 * mean), rows))
+        return stats.norm.cdf(-floor.value / np.linalg.norm(x.value))
+
+    assert_confident(true_probability, 20)

@@ -319,3 +319,48 @@ def test_a_goal_whose_certain_row_cannot_hold_has_the_probability_zero():
     result = solved(cp.Maximize(cc.prob(z @ x <= 4, x[0] <= -1)), x >= 0, x <= 1)
     assert (result.status, result.value) == (cp.OPTIMAL, 0)
     assert solved(cp.Maximize(cc.prob(z @ x <= 4)), x >= 1, x <= 0).status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("base", [1e5, 1e6])
+def test_a_tie_beside_an_offset_in_a_scenario_without_the_variable(base):
+    """At 4 the values are 9, -10 and 0, so two of three are bad."""
+    count = cp.Variable(integer=True, bounds=[-3, 4])
+    draws = cc.Random.from_samples([[2, base + 1], [-2, base - 2], [0, base]])
+    bad = cc.prob(draws[0] * count + draws[1] - base >= 0)
+    assert_reaches(solved(cp.Maximize(count), bad <= 2 / 3), 4)
+
+
+@pytest.mark.parametrize("base", [1e4, 1e6, 1e9])
+@pytest.mark.parametrize(
+    ("slopes", "ends", "risk", "best"),
+    [
+        ([1, 0], [0, -4], 0.25, 0),  # below 0, only the slope 0 with the end 0 is bad
+        ([-1, 3, 3, 0], [2, 0], 0.75, 4),  # at 4 the values are -2, -4, 14, 12, 14, 12, 2 and 0
+    ],
+)
+def test_ties_of_two_data_sets_beside_an_offset(slopes, ends, risk, best, base):
+    x, samples = cp.Variable(bounds=[-3, 4]), cc.Random.from_samples
+    bad = cc.prob(samples(slopes) * x + samples(base + np.array(ends)) - base >= 0)
+    assert solved(cp.Maximize(x), bad <= risk).value == pytest.approx(best, abs=1e-3)
+
+
+def test_the_least_probability_beside_a_timestamp():
+    """At 0.75 only the slope 0 with the end 3 reaches 2, which is one scenario in eight."""
+    slopes, ends = [-1, 0, -2, 0, -2, 2, -2, -1], np.array([2, -1, 1, 3, 0, 0, 0, -2])
+    x, draws = cp.Variable(bounds=[-3, 4]), cc.Random.from_samples(np.c_[slopes, 1.7e9 + ends])
+    result = solved(cp.Minimize(cc.prob(draws[0] * x + draws[1] - 1.7e9 >= 2)))
+    assert result.lower_bound <= 0.125 + 1e-6
+    assert result.value >= 0.125
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shape", [lambda load: load, cp.square], ids=["affine", "square"])
+def test_a_row_with_an_infinite_limit_holds_or_fails_in_every_scenario(shape):
+    data = np.random.default_rng(0).uniform(1, 2, (20, 2))
+    x, draws = cp.Variable(nonneg=True), cc.Random.from_samples(data)
+
+    def result(limit):
+        return solved(cp.Maximize(x), cc.prob(shape(draws * x) <= np.array([1, limit])) >= 0.9)
+
+    assert_reaches(result(np.inf), 1 / np.sort(data[:, 0])[17])
+    assert result(-np.inf).status == cp.INFEASIBLE

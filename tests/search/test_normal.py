@@ -267,3 +267,10 @@ def test_a_best_probability_under_a_half_gets_a_plan_beside_another_constraint()
     a, b = (cc.Random(stats.norm(np.ones((2, 2)), spread)) for spread in (0.3, 0.1))
     solved(cp.Maximize(cc.prob(a @ x >= 2)), cc.prob(b @ x <= 2) >= 0.9)
     assert stats.norm.cdf((2 - x.value.sum()) / (0.1 * np.linalg.norm(x.value))) ** 2 >= 0.9
+
+
+def test_one_of_two_rows_has_no_limit():
+    """The other is tightest at equal entries, which gives a closed form."""
+    x, weights = cp.Variable(2, nonneg=True), cc.Random(stats.norm(np.ones((2, 2)), 0.1))
+    result = solved(cp.Maximize(cp.sum(x)), cc.prob(weights @ x <= np.array([1, np.inf])) >= 0.9)
+    assert_reaches(result, 1 / (1 + 0.1 * stats.norm.ppf(0.9) / 2**0.5), 1e-4)

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import cvx_chance as cc
 from benchmarks import models
 
-from ..support import RULES, assert_certified
+from ..support import RULES, assert_certified, solved
 
 
 @pytest.mark.parametrize("cuts", RULES)
@@ -135,3 +135,9 @@ def test_a_discrete_draw_between_two_limits():
     count = cc.Random(law)
     result = cc.solve(cp.Problem(cp.Maximize(cc.prob(x <= count, count <= x + 3.5))))
     assert_certified(result, max(law.cdf(k + 3) - law.cdf(k - 1) for k in range(12)))
+
+
+def test_the_least_probability_may_be_one():
+    x, draw = cp.Variable(bounds=[-3, 4]), cc.Random.from_samples([0, 1])
+    result = solved(cp.Minimize(cc.prob(cp.exp(x - draw) - 0 * x >= 0)))
+    assert result.value == pytest.approx(1), result.status

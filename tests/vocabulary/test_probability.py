@@ -64,3 +64,21 @@ def test_what_is_still_refused(write, error, words):
     x = cp.Variable()
     with pytest.raises(error, match=words):
         write(cc.prob(cc.Random(stats.norm()) <= x), x)
+
+
+def test_an_empty_inequality_beside_another_says_nothing():
+    y, demand = cp.Variable(2), cc.Random(stats.norm([1.0, 1.0], 0.5))
+    covered = cc.prob(y[:0] >= 0, y >= demand) >= 0.9
+    assert optimum(cp.Minimize(cp.sum(y)), covered) == pytest.approx(2 * Q, rel=1e-5)
+
+
+@pytest.mark.parametrize("joint", [True, False])
+def test_an_event_with_no_rows_is_refused(joint):
+    y, demand = cp.Variable(2), cc.Random(stats.norm([1.0, 1.0], 0.5))
+    with pytest.raises(ValueError, match="has no entries"):
+        cc.prob(y[:0] >= demand[:0], joint=joint)
+
+
+def test_rows_hold_on_no_draws():
+    y, demand = cp.Variable(2, value=np.ones(2)), cc.Random(stats.norm([1.0, 1.0], 0.5))
+    assert cc.prob(y >= demand).rows_hold({demand: np.zeros((0, 2))}).shape == (0, 2)

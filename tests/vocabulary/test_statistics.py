@@ -175,3 +175,26 @@ def test_a_mean_keeps_the_sign_of_its_own_entry():
     # The mean is 3 (x - 1)^2 - 2 x, which is least at x = 4 / 3.
     x, z = cp.Variable(), cc.Random.from_samples([[2, -1], [4, -3]])
     assert_reaches(solved(cp.Minimize(cc.expectation(z[0] * cp.square(x - 1) + z[1] * x))), -7 / 3)
+
+
+def test_a_quantile_that_needs_no_sampling_takes_few_draws():
+    counts = []
+
+    class Counted(stats.rv_continuous):
+        def _cdf(self, x):
+            return -np.expm1(-x)
+
+        def _pdf(self, x):
+            return np.exp(-x)
+
+        def _ppf(self, q):
+            return -np.log1p(-q)
+
+        def _rvs(self, size=None, random_state=None):
+            counts.append(np.prod(size))
+            return random_state.exponential(size=size)
+
+    reserve = cp.Variable()
+    shortfall = cc.quantile(cc.Random(Counted(a=0)()) - reserve, 0.9)
+    assert_reaches(solved(cp.Minimize(shortfall), reserve <= 1), np.log(10) - 1)
+    assert sum(counts) <= 100

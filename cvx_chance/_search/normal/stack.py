@@ -116,12 +116,15 @@ class Stack:
             [own[: rows.random.size] for own, rows in zip(values, self.every, strict=True)]
         )
         (slack, sizes), deviation = measure([self._slack], evaluate), evaluate(self._deviation)
+        has_limit = np.isfinite(slack)
+        sizes = np.where(has_limit, sizes, 0.0)
         natural = np.concatenate([_natural(rows, evaluate) for rows in self.every])
         z = np.where(
             self.varies & (deviation < _TIP * natural), np.inf, (z - self._centre) / self._spread
         )
         unit = np.where(self.varies, np.maximum(deviation, _LEAST_UNIT * natural), self.factor)
-        unit, sizes = np.fmax(unit, abs(slack - self.origin) / _MOST_UNITS), sizes + natural
+        unit = np.fmax(unit, np.where(has_limit, abs(slack - self.origin), 0.0) / _MOST_UNITS)
+        sizes = sizes + natural
         return Standing(
             values,
             np.where(self.random, z, np.inf),

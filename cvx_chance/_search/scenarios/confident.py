@@ -18,7 +18,7 @@ from ..._errors import ChanceError, NotConvexError
 from ..._laws.samples import Samples, shaping_count
 from ..._model.any_rows import AnyRows, confidence_of
 from ..._model.finite import ScenarioSet, drawn_scenarios
-from ..._model.random import Random, has_given_mean, source_of
+from ..._model.random import Random, has_shared_half, source_of
 from ..._model.rows import RandomLimits
 from ..._model.task import Requirement
 from ..._solving.run import Outcome, without_traces
@@ -35,6 +35,7 @@ _FEWEST_SHAPING = 10
 #: then those at which these shares of the risk fail.
 _BEYOND, _FAILING = np.array([8.0, 2.0, 0.5]), np.array([0.0, 0.2, 0.45, 0.75, 1.1])
 _BETWEEN, _WHOLE_BETWEEN = 24, 3  # plans from one corner to the next
+_HALF_IS_SHARED = ", since half went into expectation, expected_value or a shortcut"
 _BOX_POINTS = 40, 400  # the fewest and the most; otherwise, two for each entry of the draws
 
 
@@ -95,10 +96,8 @@ def _split(random: Random, tested: Sequence[Requirement]) -> tuple[Floats, Float
     strictest = max(readers, key=_fewest_tested)
     fewest = _fewest_tested(strictest)
     count = _checked_count(random, strictest, fewest + _FEWEST_SHAPING)
-    if has_given_mean(random):
-        _checked_count(
-            random, strictest, 2 * fewest, ", since half go into expectation or expected_value"
-        )
+    if has_shared_half(random):
+        _checked_count(random, strictest, 2 * fewest, _HALF_IS_SHARED)
     shaping = min(shaping_count(count), count - int(fewest))
     data = _samples_of(random).shuffled().reshape((count, *random.shape), order="F")
     return data[:shaping], data[shaping:]

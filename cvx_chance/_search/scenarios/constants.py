@@ -68,7 +68,8 @@ def affine_constants(pile: Pile, region: Region, worst: Floats, deadline: float)
     for row in rows:
         own, risk = np.flatnonzero(found[:, row] > 0), pile.risks[place[row]]
         mates = np.flatnonzero(place == place[row])
-        tightest = mates[np.argmax(np.quantile(worst[:, mates], 1 - min(2 * risk, 0.5), axis=0))]
+        near_failing = np.quantile(worst[:, mates], 1 - min(2 * risk, 0.5), axis=0, method="higher")
+        tightest = mates[np.argmax(near_failing)]
         order = np.argsort(-worst[:, mates].max(axis=1), kind="stable")
         needed = np.searchsorted(np.cumsum(pile.weights[order]), risk, side="right") + 1
         if needed > min(4 * room, count):
@@ -83,7 +84,7 @@ def affine_constants(pile: Pile, region: Region, worst: Floats, deadline: float)
                         region,
                         slopes[some, row, None],
                         slopes[others, mate],
-                        -constants[others, mate],
+                        pile.rounding[others, mate] - constants[others, mate],
                     )
                     for mate in {row, tightest}
                 ],
@@ -115,7 +116,7 @@ def convex_constants(pile: Pile, region: Region) -> Floats:
         if not _is_in_domain(pile, point):
             return np.full(found.shape, np.inf)
         found = np.maximum(found, np.nan_to_num(pile.values_at(point), nan=np.inf, posinf=np.inf))
-    return found + _ROUNDING * abs(found)
+    return found * (1 + _ROUNDING * np.sign(found))
 
 
 def _is_in_domain(pile: Pile, point: dict[int, Floats]) -> bool:
@@ -141,7 +142,13 @@ def _coefficients(pile: Pile, region: Region) -> tuple[Floats, Floats]:
     steps = np.nan_to_num(abs(np.array([region.lower, region.upper])), posinf=1.0).max(axis=0)
     steps = 2.0 ** np.ceil(np.log2(np.where(steps > 0, steps, 1.0)) + 10)
     constants = pile.values_at(_point(pile, 0 * steps))
-    slopes = [(pile.values_at(_point(pile, own)) - constants) / own.max() for own in np.diag(steps)]
+    # An infinite row holds or fails whatever the variables, and is read as the constant -1 or 1.
+    is_finite = np.isfinite(constants)
+    constants = np.where(is_finite, constants, np.where(constants < 0, -1.0, 1.0))
+    slopes = [
+        np.where(is_finite, pile.values_at(_point(pile, move)) - constants, 0.0) / move.max()
+        for move in np.diag(steps)
+    ]
     return np.stack(slopes, axis=-1), constants
 
 

@@ -96,7 +96,7 @@ class Descent:
         campaign, certain, excesses = self._campaign, [], []
         for pile in self.piles:
             some = _thinned(pile, 1, campaign.rng)
-            certain += pile.holding(np.zeros((1, pile.certain.size), dtype=bool))
+            certain += pile.certain_rows()
             excesses += some.domain_excesses(~some.hopeless & ~some.certain)
         self.was_whole, self.fell_short = False, True
         if excesses:
@@ -206,11 +206,8 @@ class Descent:
         if not (stage.is_last or stage.active.all()) and place.size > pile.risks.size:
             top = np.where(np.isfinite(scaled), scaled, -np.inf).argmax(axis=0)
             reach = _REACH[self._campaign.has_whole_numbers] * spreads(excess) / pile.scale
-            stage.guards = (
-                top,
-                scaled[top, np.arange(top.size)]
-                + np.where(reach > _BROKEN * reach.mean(), reach, np.inf),
-            )
+            ceilings = scaled[top, np.arange(top.size)] + reach
+            stage.guards = top, np.where(reach > _BROKEN * reach.mean(), ceilings, np.inf)
 
     def _finish(
         self, stages: list[_Stage], before: Outcome, fixed: Sequence[cp.Constraint] = ()
@@ -381,7 +378,7 @@ def _constraints(stage: _Stage, margin: float, over: cp.Expression | float) -> l
     pile, place = stage.pile, stage.pile.rows.place
     pairs = stage.active & ~stage.aside[:, place] & ~pile.certain
     rows, scenarios = np.nonzero(pairs.T)
-    constraints, stage.threshold = pile.holding(np.zeros_like(pairs)), None
+    constraints, stage.threshold = pile.certain_rows(), None
     if not rows.size:
         return constraints
     vector = pile.vector(scenarios, rows)

@@ -158,7 +158,7 @@ class ExactSearch:
     def _constants(self, pile: Pile) -> Floats | str:
         campaign, variables, task = self._campaign, pile.rows.variables, self._campaign.task
         constraints, excess = (
-            [*task.certain, *pile.holding(np.zeros((1, pile.certain.size), dtype=bool))],
+            [*task.certain, *pile.certain_rows()],
             self._standing(pile),
         )
         if not variables:
@@ -242,7 +242,8 @@ class ExactSearch:
                 @ fails
             )
             constraints += [
-                pile.vector(scenarios, rows) <= cp.multiply(most[scenarios, rows], fails[key]),
+                pile.relaxed_vector(scenarios, rows)
+                <= cp.multiply(most[scenarios, rows], fails[key]),
                 totals <= allowed,
             ]
             if pile.requirement.level is None:

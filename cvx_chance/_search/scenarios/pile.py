@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 from ..._arrays import groups
 from ..._errors import NotConvexError
-from ..._laws.base import allowed_risk
+from ..._laws.base import ATOM_ROUNDING, allowed_risk
 from ..._model.any_rows import RARELY, AnyRows
 from ..._model.batch import Batch, BestCaseBatch
 from ..._model.domains import conditions_on_variables
@@ -57,7 +57,8 @@ class Pile:
             Drawn(scenarios.draws),
         )
         own.margins = 0 * self.margins
-        vars(own).pop("hopeless", None)
+        for cached in ("hopeless", "rounding"):
+            vars(own).pop(cached, None)
         return own
 
     @cached_property
@@ -76,6 +77,15 @@ class Pile:
             else:
                 columns.append(np.zeros((self.weights.size, row.size), dtype=bool))
         return np.hstack(columns)
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """How far round-off may put each row from its true value, by the offsets in it."""
+        origin = {variable.id: np.zeros(variable.shape) for variable in self.rows.variables}
+        outcomes = Outcomes(self.rows.inequalities, strict=True, point=origin)
+        batches = self.scenarios.batches(outcomes.batch)
+        sizes = np.vstack([outcomes.difference_and_size(batch.draws)[1] for batch in batches])
+        return np.where(self.certain, 0.0, ATOM_ROUNDING / 2 * sizes)
 
     def is_out_of_reach(self, is_drawn: bool) -> bool:
         """Whether the hopeless scenarios alone outweigh the risk; if drawn, beyond chance."""
@@ -134,15 +144,20 @@ class Pile:
                 )
         return cp.multiply(1 / self.scale[rows], stacked(parts))
 
-    def holding(self, pairs: Mask, margin: float = 0.0) -> list[cp.Constraint]:
-        """These rows in these scenarios, and the certain rows, as ordinary constraints."""
-        pairs = pairs & ~self.certain
-        pairs[0] |= self.certain
-        rows, scenarios = np.nonzero(pairs.T)
-        if not rows.size:
-            return []
-        margins = (self.margins[self.rows.place[rows]] + margin) * ~self.certain[rows]
-        return [self.vector(scenarios, rows) <= -margins]
+    def relaxed_vector(self, scenarios: Ints, rows: Ints) -> cp.Expression:
+        """The `vector` less its round-off, so that a relaxation loses no scenario that ties."""
+        return self.vector(scenarios, rows) - self.rounding[scenarios, rows] / self.scale[rows]
+
+    def certain_rows(self) -> list[cp.Constraint]:
+        """The rows that no draw moves, as ordinary constraints."""
+        rows = np.flatnonzero(self.certain)
+        return [self.vector(np.zeros_like(rows), rows) <= 0] if rows.size else []
+
+    def holding(self, pairs: Mask) -> list[cp.Constraint]:
+        """Constraints that are met wherever the certain rows and these pairs hold."""
+        rows, scenarios = np.nonzero((pairs & ~self.certain).T)
+        chosen = [self.relaxed_vector(scenarios, rows) <= 0] if rows.size else []
+        return [*self.certain_rows(), *chosen]
 
     def domain_excesses(self, pairs: Mask) -> list[cp.Expression]:
         """Convex expressions that are positive where these rows and scenarios have no value."""
