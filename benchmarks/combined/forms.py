@@ -253,7 +253,8 @@ class ChanceConstraint:
 
     def surely_holds(self, values):
         _, greatest = self.event.bracket_risk(values, clear_ties=True)
-        return bool(np.all(greatest <= self.allowed_risk(values) + WEIGHT_TOLERANCE))
+        allowed = self.allowed_risk(values)
+        return bool(np.all(greatest <= allowed + WEIGHT_TOLERANCE * (allowed > 0)))
 
 
 @dataclass(eq=False)

@@ -80,25 +80,37 @@ def chance(indicator, draws):
         def along_line(lines, second):
             return at(scenarios[lines], first[lines], second)
 
-        return np.column_stack(_integrate(along_line, len(first), 32, 1e-6))
+        return np.column_stack(_integrate(_dense_in_tails(along_line), len(first), 32, 1e-6))
 
     scenario_count = len(table.weights)
     if dimension == 1:
         means, errors = _integrate(at, scenario_count, max(2048 // scenario_count, 256), 1e-11)
     else:
-        columns, outer_errors = _integrate(across_second, scenario_count, 16, 1e-5)
+        columns, outer_errors = _integrate(_dense_in_tails(across_second), scenario_count, 16, 1e-5)
         means, errors = columns[:, :-1], columns[:, -1] + outer_errors + THIN_REGION
     return table.weights @ means, table.weights @ errors
 
 
 def _continuous_values(draws, uniform):
     values, start = {}, 0
-    uniform = uniform.clip(TAIL, 1 - TAIL)
     for draw in draws:
         if draw.law.is_continuous:
-            values[draw] = draw.law.from_uniform(uniform[:, start : start + draw.law.size])[None]
+            tail = 0.0 if draw.law.is_bounded else TAIL
+            coordinates = uniform[:, start : start + draw.law.size].clip(tail, 1 - tail)
+            values[draw] = draw.law.from_uniform(coordinates)[None]
             start += draw.law.size
     return values
+
+
+def _dense_in_tails(function):
+    """Change the variable so that even nodes crowd at both ends, where a thin region may lie."""
+
+    def changed(index, position):
+        angle = np.pi * position
+        slope = np.maximum(np.pi / 2 * np.sin(angle), TAIL)  # a failure at an end must still show
+        return function(index, (1 - np.cos(angle)) / 2) * slope[:, None]
+
+    return changed
 
 
 def _integrate(function, count, cells, tolerance):

@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cvxpy
+from .._doubles import SUM_ROUNDING
 from .._errors import ChanceError
 from .._laws.joint import Estimate
 from .._model.split import Splitter
@@ -100,6 +101,9 @@ class CheckedSolve:
             _cvxpy.assign(self._task.variables, outcome.point)
             late = max(self._deadline, time.perf_counter()) + _LATE_CHECK
             standing = verified(unsure, claims, late)
+        if self._goal and GOAL in standing:
+            gain = float(standing[GOAL].chance - claims[GOAL].chance)
+            outcome = _shifted(outcome, -gain if self._goal.as_risk else gain)
         sure = {key: claim for key, claim in claims.items() if key not in unsure}
         return Attempt(rewritten, outcome, events, sure | standing)
 
@@ -153,6 +157,18 @@ def _step_ratios(new: Event, old: Event) -> Floats:
     if new_steps.shape != old_steps.shape:
         return np.ones(1)
     return np.append(new_steps[old_steps > 0] / old_steps[old_steps > 0], 1.0)
+
+
+def _shifted(outcome: Outcome, change: float) -> Outcome:
+    """With a probability in the objective, and its bounds, rid of what a step past ties cost it."""
+    result = outcome.result
+    assert result.value is not None
+    if abs(change) <= SUM_ROUNDING:
+        return outcome
+    numbers = np.array([result.value, result.lower_bound, result.upper_bound])
+    value, lower, upper = np.clip(numbers + change, 0.0, 1.0).tolist()
+    result = replace(result, value=value, lower_bound=lower, upper_bound=upper)
+    return replace(outcome, result=result)
 
 
 def _withdrawn(attempt: Attempt) -> Attempt:

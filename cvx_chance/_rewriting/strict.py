@@ -68,12 +68,17 @@ def clearing_steps(rows: Sequence[cp.Constraint], point: dict[int, Any] | None =
         terms = at_point.terms
         units = _first_positive(at_point.random_part, np.maximum(units, terms))
 
-    steps = _STEP * units + _PAST_ROUNDING * terms
+    sizes = [row.size for row in rows]
+    is_bent = np.repeat([dependence.bent for dependence in dependences], sizes)
+    is_entwined = np.repeat([dependence.entwined for dependence in dependences], sizes)
+    is_flat = (np.diff(np.sort(at_origin.excess, axis=0), axis=0) == 0).any(axis=0)
+    ties = is_entwined | is_flat | (at_origin.random_part == 0) | any(map(has_atoms, draws))
+
+    # A function of a draw may be flat where none of these draws fell.
+    steps = np.where(ties | is_bent, _STEP * units + _PAST_ROUNDING * terms, 0.0)
     if any(map(is_whole, variables)):
-        steps = np.maximum(steps, _whole_steps(rows, draws, origin, units))
-    may_be_flat = [dependence.bent or dependence.entwined for dependence in dependences]
-    can_tie = np.repeat(may_be_flat, [row.size for row in rows]) | (at_origin.random_part == 0)
-    return np.where(can_tie | any(map(has_atoms, draws)), steps, 0.0)
+        steps = np.maximum(steps, ties * _whole_steps(rows, draws, origin, units))
+    return steps
 
 
 def least_steps(rows: Sequence[cp.Constraint]) -> Floats:

@@ -30,7 +30,7 @@ def without_point(search: Search, solution: Solution) -> Stop | None:
         return search.limit() or Stop(status, f"{master.solver_name} reached its own limit.")
     cure = master.complaint or "Try another solver, or better scaled data."
     reason = f"{master.solver_name} failed on the problem ({status}). {cure}"
-    if not search.history:
+    if not search.history and bounds.incumbent is None:
         raise cp.SolverError(reason)
     return Stop(cp.SOLVER_ERROR, reason)
 

@@ -249,7 +249,8 @@ def is_turned(event: Probability) -> bool:
     row, *more = event.inequalities
     if more or (event.joint and row.size > 1) or not event_of(event).form().is_bent:
         return False
-    return not (_has_domain(event) or event_of(event, opposite=True).form().is_bent)
+    # The opposite event is not kept, since it would then count as asked for.
+    return not (_has_domain(event) or event._new_event(opposite=True).form().is_bent)
 
 
 def _has_domain(event: Probability) -> bool:

@@ -198,3 +198,24 @@ def test_a_function_that_is_rarely_flat_makes_a_tie():
     reached = cc.prob(capped >= x) <= 0.001
     x.value = 2.6
     assert reached.probability == pytest.approx(stats.norm.sf(2.6), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("bad", "risk"),
+    [
+        (lambda load, count: cp.sqrt(load) >= count, stats.norm.sf(0.5)),
+        (lambda load, count: load * count >= 34, stats.norm.sf(1)),
+    ],
+    ids=["function", "coefficient"],
+)
+def test_the_least_risk_over_whole_numbers_carries_no_step(bad, risk):
+    count, load = cp.Variable(integer=True, bounds=[2, 4]), cc.Random(stats.norm(15, 2))
+    result = solved(cp.Minimize(cc.prob(bad(load, count))))
+    assert result.value == pytest.approx(risk, abs=1e-8)
+    assert result.lower_bound <= risk + 1e-8
+
+
+def test_a_whole_number_may_only_just_meet_its_risk():
+    count, load = cp.Variable(integer=True), cc.Random(stats.norm(15, 2))
+    limited = cc.prob(cp.sqrt(load) >= count) <= stats.norm.sf(0.5) + 5e-6
+    assert_reaches(solved(cp.Minimize(count), limited), 4)

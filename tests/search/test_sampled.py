@@ -266,3 +266,14 @@ def test_draws_that_need_root_finding_are_few_without_a_time_limit():
     result = solved(cp.Minimize(reserve), cc.prob(cp.sum(claims) <= reserve) >= 0.9)
     assert sum(counts) <= 100_000
     assert 0.9 <= stats.gamma(2).cdf(result.value) <= 0.95
+
+
+def test_the_probability_and_its_error_come_from_one_estimate():
+    """Reading the probability must not change which estimate is read next."""
+    whole, wait = cc.Random.from_samples([0.0, 1.0]), cc.Random(stats.expon())
+    radius = cp.Variable()
+    within = cc.prob(cp.norm1(cp.hstack([whole, wait])) <= radius) >= 0.7
+    solved(cp.Minimize(radius), within, risk_tol=0.05)
+    first, error = within.probability, within.probability_error
+    assert within.probability == first
+    assert first == pytest.approx(stats.expon.cdf(radius.value - np.arange(2)).mean(), abs=error)
