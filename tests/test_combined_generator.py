@@ -17,8 +17,8 @@ from benchmarks.combined.models import FORMS, Model, draw_model
 from benchmarks.combined.reference import find_reference
 from benchmarks.combined.terms import Constant, Decision, Draw, as_array, call
 
-#: In the last, a solver calls a step of the scenario search infeasible though it has a point.
-SEEDS = [*range(100), 100889]
+#: The last two have a step that a solver calls infeasible, and a trace beside a tie.
+SEEDS = [*range(100), 100889, 200382]
 STOCK = Decision("stock", 1, 0, 6, "integer")
 
 

@@ -80,13 +80,13 @@ def chance(indicator, draws):
         def along_line(lines, second):
             return at(scenarios[lines], first[lines], second)
 
-        return np.column_stack(_integrate(_dense_in_tails(along_line), len(first), 32, 1e-6))
+        return np.column_stack(_integrate_with_tails(along_line, len(first), 32, 1e-6))
 
     scenario_count = len(table.weights)
     if dimension == 1:
         means, errors = _integrate(at, scenario_count, max(2048 // scenario_count, 256), 1e-11)
     else:
-        columns, outer_errors = _integrate(_dense_in_tails(across_second), scenario_count, 16, 1e-5)
+        columns, outer_errors = _integrate_with_tails(across_second, scenario_count, 16, 1e-5)
         means, errors = columns[:, :-1], columns[:, -1] + outer_errors + THIN_REGION
     return table.weights @ means, table.weights @ errors
 
@@ -102,15 +102,17 @@ def _continuous_values(draws, uniform):
     return values
 
 
-def _dense_in_tails(function):
-    """Change the variable so that even nodes crowd at both ends, where a thin region may lie."""
+def _integrate_with_tails(function, count, cells, tolerance):
+    """As `_integrate`, with closer nodes in the first and last 1%, where thin regions lie."""
+    totals, errors = 0.0, 0.0
+    for start, width, piece_cells in ((0.0, 0.01, 8), (0.01, 0.98, cells), (0.99, 0.01, 8)):
 
-    def changed(index, position):
-        angle = np.pi * position
-        slope = np.maximum(np.pi / 2 * np.sin(angle), TAIL)  # a failure at an end must still show
-        return function(index, (1 - np.cos(angle)) / 2) * slope[:, None]
+        def stretched(index, position, start=start, width=width):
+            return width * function(index, start + width * position)
 
-    return changed
+        piece_totals, piece_errors = _integrate(stretched, count, piece_cells, tolerance)
+        totals, errors = totals + piece_totals, errors + piece_errors
+    return totals, errors
 
 
 def _integrate(function, count, cells, tolerance):

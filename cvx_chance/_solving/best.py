@@ -24,7 +24,7 @@ from .._result import Result, Round
 from . import stops
 from .instance import Memory
 from .options import Options, generator
-from .run import Outcome, run
+from .run import Outcome, run, without_traces
 from .stops import Stop
 
 LEAST_RISK = 1e-9  # no higher level is sought, since solvers could not tell it from this
@@ -189,6 +189,7 @@ class _Search:
     def _offer(self, outcome: Outcome) -> None:
         if not outcome.point:
             return
+        outcome = without_traces(outcome)
         _cvxpy.assign(self._task.variables, outcome.point)
         rows, accuracy = self._reading.rows(), self._options.accuracy(self._rng, share=0.5)
         estimate = rows.estimate(rows.values(Evaluator()), accuracy)

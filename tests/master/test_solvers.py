@@ -222,3 +222,15 @@ def test_every_named_solver_gives_the_optimum(solver, squared):
     cost = cp.sum_squares(y) if squared and solver != "SCIPY" else cp.sum(y)
     result = cc.solve(cp.Problem(cp.Minimize(cost), [covers(y) >= LEVEL]), solver=solver)
     assert_certified(result, 2 * Q if cost.is_affine() else 2 * Q**2)
+
+
+@pytest.mark.parametrize("solver", ["HIGHS", needing("SCIP")])
+@pytest.mark.parametrize("centre", [1, 2])
+def test_whole_numbers_at_the_tip_of_a_cone(solver, centre):
+    """At the optimum the square is zero, and its limit is met with equality."""
+    count, limit = cp.Variable(integer=True), cp.Variable(integer=True)
+    noise = cc.Random(stats.norm(-centre / 2))
+    mean = cc.expectation(noise + cp.square(count - centre) + count / 2)
+    rows = [mean <= limit + 1, count >= 0, count <= 6, limit >= -6, limit <= 6]
+    result = cc.solve(cp.Problem(cp.Minimize(2 * count + 5 * limit), rows), solver=solver)
+    assert result.value == pytest.approx(2 * centre - 5)

@@ -60,7 +60,11 @@ class Scip(Conic):
     # CVXPY reads multipliers from it only for linear programs, and then not those of bounds.
     gives_multipliers, gives_bound, nest = False, True, "scip_params"
     blocks_threads = True
-    tolerances: ClassVar = {"numerics/feastol": 1e-7}
+    # With less room, its bound tightening can cut off a whole-numbered point at the tip of a cone.
+    tolerances: ClassVar = {
+        "numerics/feastol": 1e-7,
+        "constraints/nonlinear/conssiderelaxamount": 1e-7,
+    }
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}
