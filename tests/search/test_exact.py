@@ -364,3 +364,16 @@ def test_a_row_with_an_infinite_limit_holds_or_fails_in_every_scenario(shape):
 
     assert_reaches(result(np.inf), 1 / np.sort(data[:, 0])[17])
     assert result(-np.inf).status == cp.INFEASIBLE
+
+
+def test_the_best_probability_is_proved_even_if_descent_finds_no_plan():
+    """The limit holds only near one corner of the box."""
+    x, draw = cp.Variable(2, integer=True), cc.Random(stats.randint(-2, 2))
+    aim = cc.prob(draw + cp.abs(x[1] - 1) <= draw * x[0] + 1)
+    limited = cc.prob((draw * [1, 2]) @ x >= -6) <= 0.5
+    chances = [
+        np.mean(np.arange(-2, 2) * (1 - first) + abs(second - 1) <= 1)
+        for first, second in itertools.product(range(-3, 4), repeat=2)
+        if np.mean(np.arange(-2, 2) * (first + 2 * second) >= -6) <= 0.5
+    ]
+    assert_reaches(solved(cp.Maximize(aim), limited, x >= -3, x <= 3), max(chances))

@@ -128,8 +128,8 @@ class ExactSearch:
     def _prove(self) -> str | None:
         """Returns the reason, if there is no model with binaries."""
         campaign, piles, constants = self._campaign, self._piles, []
-        if campaign.has_goal and campaign.best:
-            goal, risk = piles[-1], campaign.best.estimates[-1].risk
+        if campaign.has_goal:
+            goal, risk = piles[-1], campaign.best.estimates[-1].risk if campaign.best else 1.0
             # A better plan holds in some scenario, even if the best so far holds in none.
             goal.risks = np.array([min(risk * (1 + _WHOLE), 1 - goal.weights.min() / 2)])
         for pile in piles:
