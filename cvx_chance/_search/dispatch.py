@@ -116,8 +116,14 @@ def _route(
         replace(task, requirements=every[: len(task.requirements)]),
         [*filter(is_hard, every)],
     )
-    if not hard:
-        return run(task, options, memory) if goal is None else maximise(goal, task, options, memory)
+    if not hard and goal is None:
+        return run(task, options, memory)
+    if not hard and goal:
+        outcome = maximise(goal, task, options, memory)
+        if not _needs_scenarios(goal, outcome):
+            return outcome
+        options = replace(options, time_limit=max(options.seconds - outcome.result.seconds, 0.0))
+        hard = [_as_any(every[-1])]
     campaign = Campaign(task, hard, options)
     if isinstance(hard[0].rows, NormalRows):
         return NormalSearch(campaign).run()
@@ -143,6 +149,13 @@ def _route(
     if len(piles) < len(hard):
         return ConfidentSearch(campaign, piles).run()
     return (SampledSearch if is_drawn else ExactSearch)(campaign, [*piles.values()]).run()
+
+
+def _needs_scenarios(goal: Reading, outcome: Outcome) -> bool:
+    """Whether the best probability is too low for the rows to be convex, and they are finite."""
+    rows, result = goal.rows(), outcome.result
+    is_too_low = result.status == cp.OPTIMAL_INACCURATE and result.upper_bound <= rows.least_level
+    return is_too_low and goal.as_any().scenarios is not None
 
 
 def _as_any(requirement: Requirement) -> Requirement:

@@ -141,3 +141,10 @@ def test_the_least_probability_may_be_one():
     x, draw = cp.Variable(bounds=[-3, 4]), cc.Random.from_samples([0, 1])
     result = solved(cp.Minimize(cc.prob(cp.exp(x - draw) - 0 * x >= 0)))
     assert result.value == pytest.approx(1), result.status
+
+
+def test_a_best_probability_under_a_half_is_found_on_scenarios():
+    """Only the greatest yield can cover the demand."""
+    x, crop = cp.Variable(bounds=[-1, 2]), cc.Random.from_samples([-1.0, 0.5, 1.0, 3.0])
+    result = solved(cp.Maximize(cc.prob(crop * x >= 5)))
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(0.25))
