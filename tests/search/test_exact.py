@@ -377,3 +377,12 @@ def test_the_best_probability_is_proved_even_if_descent_finds_no_plan():
         if np.mean(np.arange(-2, 2) * (first + 2 * second) >= -6) <= 0.5
     ]
     assert_reaches(solved(cp.Maximize(aim), limited, x >= -3, x <= 3), max(chances))
+
+
+@pytest.mark.parametrize("offset", [0, 100, 1000])
+def test_a_row_that_is_huge_far_from_the_box_still_bounds_the_objective(offset):
+    """The quantile is at the greatest draw, and is least at the top of the box."""
+    x, draw = cp.Variable(), cc.Random.from_samples([-1.0, 0.0, 4.0])
+    cost = cc.quantile(cp.exp((draw - x + offset) / 2) + cp.square(draw) * (x - offset) / 100, 0.75)
+    result = solved(cp.Minimize(cost), x >= offset - 3, x <= offset + 3)
+    assert_reaches(result, np.exp(0.5) + 16 * 3 / 100)

@@ -75,6 +75,21 @@ class Descent:
 
     def start(self) -> Outcome:
         """CVaR on some of the scenarios. The status is infeasible only if the problem is."""
+        outcome = self._by_cvar()
+        if outcome.result.status in _UNBOUNDED and (point := self._start_near_domains().point):
+            # The first scales were a guess, and one that is far too large makes its row vanish.
+            self._campaign.at(point)
+            for pile in self.piles:
+                if not pile.requirement.by_cvar:
+                    pile.rescale(pile.excess())
+            outcome = self._by_cvar()
+        self._is_starting = False
+        if outcome.result.status in (*_INFEASIBLE, cp.SOLVER_ERROR):
+            return self._start_near_domains()
+        return outcome
+
+    def _by_cvar(self) -> Outcome:
+        """On more and more of the scenarios, until the objective is bounded."""
         campaign, piles = self._campaign, self.piles
         for grow in (1, 8, np.inf):
             self.piles = [_thinned(pile, grow, campaign.rng) for pile in piles]
@@ -83,9 +98,6 @@ class Descent:
             outcome, self.piles = self._solve(stages, 0.0), piles
             if self.was_whole or outcome.result.status not in _UNBOUNDED:
                 break
-        self._is_starting = False
-        if outcome.result.status in (*_INFEASIBLE, cp.SOLVER_ERROR):
-            return self._start_near_domains()
         return outcome
 
     def _start_near_domains(self) -> Outcome:

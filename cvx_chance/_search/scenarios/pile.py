@@ -43,10 +43,10 @@ class Pile:
         #: The rows that no draw moves, which must simply hold.
         self.certain = ~Splitter().reads_draws([row.expr for row in self.rows.inequalities])
         self.scale, self._least = np.ones(self.certain.size), np.zeros(1)
+        self._last_point: dict[int, Floats] = {}
         if not requirement.by_cvar:
             probed = slice(_PROBED)
-            self.rescale(np.where(self.hopeless[probed], np.inf, self.anywhere(probed)))
-            self._least = np.zeros(1)
+            self._scale_by(np.where(self.hopeless[probed], np.inf, self.anywhere(probed)))
 
     def on(self, scenarios: ScenarioSet) -> "Pile":
         """The same on other scenarios, with no margins."""
@@ -80,12 +80,20 @@ class Pile:
 
     @cached_property
     def rounding(self) -> Floats:
-        """How far round-off may put each row from its true value, by the offsets in it."""
+        """How far round-off may put each row from its true value, by the offsets in it.
+
+        They show at the origin, unless a function is huge there; the last point then caps them.
+        """
         origin = {variable.id: np.zeros(variable.shape) for variable in self.rows.variables}
-        outcomes = Outcomes(self.rows.inequalities, strict=True, point=origin)
-        batches = self.scenarios.batches(outcomes.batch)
-        sizes = np.vstack([outcomes.difference_and_size(batch.draws)[1] for batch in batches])
+        sizes = self._sizes_at(origin)
+        if self._last_point:
+            sizes = np.minimum(sizes, self._sizes_at(self._last_point).max(axis=0))
         return np.where(self.certain, 0.0, ATOM_ROUNDING / 2 * sizes)
+
+    def _sizes_at(self, point: dict[int, Floats]) -> Floats:
+        outcomes = Outcomes(self.rows.inequalities, strict=True, point=point)
+        batches = self.scenarios.batches(outcomes.batch)
+        return np.vstack([outcomes.difference_and_size(batch.draws)[1] for batch in batches])
 
     def is_out_of_reach(self, is_drawn: bool) -> bool:
         """Whether the hopeless scenarios alone outweigh the risk; if drawn, beyond chance."""
@@ -115,10 +123,15 @@ class Pile:
         return self.rows.worst(np.where(self.certain & (excess <= 0), -np.inf, excess / self.scale))
 
     def rescale(self, excess: Floats) -> None:
+        """Take the scales from the excess at the variables' current values."""
+        self._scale_by(excess)
+        self._least = self._least if np.any(self._least) else _LEAST_SCALE * self.scale
+        self._last_point = {variable.id: variable.value for variable in self.rows.variables}
+
+    def _scale_by(self, excess: Floats) -> None:
         """Count each row in its spread, so that rows in any units can be compared."""
         spread = np.maximum(spreads(excess), self._least)
         self.scale = np.where((spread > 0) & ~self.certain, spread, self.scale)
-        self._least = self._least if np.any(self._least) else _LEAST_SCALE * self.scale
 
     def vector(self, scenarios: Ints, rows: Ints) -> cp.Expression:
         """The scaled excess of each of these rows in its scenario. The rows must not fall."""
