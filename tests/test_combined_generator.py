@@ -17,8 +17,9 @@ from benchmarks.combined.models import FORMS, Model, draw_model
 from benchmarks.combined.reference import find_reference
 from benchmarks.combined.terms import Constant, Decision, Draw, as_array, call
 
-#: The last two have a step that a solver calls infeasible, and a trace beside a tie.
-SEEDS = [*range(100), 100889, 200382]
+#: The last three: a step that a solver calls infeasible, a trace beside a tie, and a cone program
+#: on which SCIP's nonlinear heuristics abort the process.
+SEEDS = [*range(100), 100889, 200382, 501351]
 STOCK = Decision("stock", 1, 0, 6, "integer")
 
 

@@ -68,7 +68,9 @@ class Scip(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}
-        return gaps | seconds("limits/time", effort) | effort.nodes("limits/totalnodes", program)
+        limits = seconds("limits/time", effort) | effort.nodes("limits/totalnodes", program)
+        # Its nonlinear heuristics call METIS, which in PySCIPOpt's wheels can corrupt the heap.
+        return gaps | limits | {"nlp/disable": True}
 
     def status(self, raw: Any) -> str | None:
         status = raw["scip_status"]
