@@ -234,3 +234,12 @@ def test_whole_numbers_at_the_tip_of_a_cone(solver, centre):
     rows = [mean <= limit + 1, count >= 0, count <= 6, limit >= -6, limit <= 6]
     result = cc.solve(cp.Problem(cp.Minimize(2 * count + 5 * limit), rows), solver=solver)
     assert result.value == pytest.approx(2 * centre - 5)
+
+
+@pytest.mark.parametrize("solver", ["HIGHS", needing("SCIP")])
+def test_whole_numbers_on_the_boundary_of_a_cone(solver):
+    """At the corner (-3, 3), the draws (1, 3) tie. Only (2, 3) and (any, 4) fail, which is 2.7%."""
+    x, draws = cp.Variable(2, integer=True), cc.Random(stats.binom([2, 4], [0.5, 0.3]))
+    fits = cc.prob(draws[1] * cp.square(x[0] - 1) <= draws[0] * x[0] + 51, draws <= x + 51)
+    problem = cp.Problem(cp.Minimize([2, -1] @ x), [fits >= 0.95, x >= -3, x <= 3])
+    assert cc.solve(problem, solver=solver).value == pytest.approx(-9)

@@ -60,17 +60,20 @@ class Scip(Conic):
     # CVXPY reads multipliers from it only for linear programs, and then not those of bounds.
     gives_multipliers, gives_bound, nest = False, True, "scip_params"
     blocks_threads = True
-    # With less room, its bound tightening can cut off a whole-numbered point at the tip of a cone.
-    tolerances: ClassVar = {
-        "numerics/feastol": 1e-7,
+    tolerances: ClassVar = {"numerics/feastol": 1e-7}
+    _SAFEGUARDS: ClassVar = {
+        # It can cut off a whole-numbered point on a cone's boundary, once it has substituted into
+        # the cone, or if its bound tightening leaves round-off no room.
+        "presolving/donotaggr": True,
         "constraints/nonlinear/conssiderelaxamount": 1e-7,
+        # Its nonlinear heuristics call METIS, which in PySCIPOpt's wheels can corrupt the heap.
+        "nlp/disable": True,
     }
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         gaps = {"limits/gap": effort.relative_gap, "limits/absgap": effort.absolute_gap}
         limits = seconds("limits/time", effort) | effort.nodes("limits/totalnodes", program)
-        # Its nonlinear heuristics call METIS, which in PySCIPOpt's wheels can corrupt the heap.
-        return gaps | limits | {"nlp/disable": True}
+        return gaps | limits | ({} if program.is_linear else self._SAFEGUARDS)
 
     def status(self, raw: Any) -> str | None:
         status = raw["scip_status"]
