@@ -69,15 +69,15 @@ class Draws:
 
     @cached_property
     def covariance(self) -> sparse.csr_array:
-        every = np.arange(self.variance.size, dtype=np.int32)
-        parts = [(self.variance, every, every)]
+        indices = np.arange(self.variance.size, dtype=np.int32)
+        parts = [(self.variance, indices, indices)]
         for span, source in self._gaussians:
             block = source.covariance()
             apart = block.row != block.col
             rows, columns = span.start + block.row[apart], span.start + block.col[apart]
             parts.append((block.data[apart], rows, columns))
         entries, *where = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((entries, tuple(where)), shape=(every.size, every.size))
+        return sparse.csr_array((entries, tuple(where)), shape=(indices.size, indices.size))
 
     @cached_property
     def correlated(self) -> Mask:

@@ -100,12 +100,12 @@ class Rewritten:
 
     def estimates(self, outcome: Outcome) -> dict[int, Estimate]:
         """By the demands' keys, and `GOAL`."""
-        found = {GOAL: outcome.estimates[-1]} if self._goal and outcome.estimates else {}
+        by_key = {GOAL: outcome.estimates[-1]} if self._goal and outcome.estimates else {}
         for group in self._groups if outcome.estimates else ():
             whole = group.whole.event.estimate_from(group.parts, group.own(outcome.estimates))
             every = group.members, group.each(whole.load), group.each(whole.error)
-            found |= {own.key: Estimate(*numbers) for own, *numbers in zip(*every, strict=True)}
-        return found
+            by_key |= {own.key: Estimate(*numbers) for own, *numbers in zip(*every, strict=True)}
+        return by_key
 
     def warn_about_levels(self) -> None:
         for own in self.task.requirements:

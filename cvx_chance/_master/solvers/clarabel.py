@@ -23,13 +23,13 @@ class Clarabel(Conic):
 
     def limits(self, program: Program, effort: Effort) -> Settings:
         # Its pool of threads does not survive a fork, and a child would wait for it for ever.
-        own = seconds("time_limit", effort) | {"max_threads": 1}
+        settings = seconds("time_limit", effort) | {"max_threads": 1}
         if effort.enough:
-            own |= dict.fromkeys(self.tolerances, effort.enough)
+            settings |= dict.fromkeys(self.tolerances, effort.enough)
             large = max(program.cones.curved, default=0) > 4
-            own["iterative_refinement_enable"] = large or effort.enough < _UNREFINED
-            own |= {f"iterative_refinement_{kind}tol": _REFINED for kind in ("abs", "rel")}
-        return own
+            settings["iterative_refinement_enable"] = large or effort.enough < _UNREFINED
+            settings |= {f"iterative_refinement_{kind}tol": _REFINED for kind in ("abs", "rel")}
+        return settings
 
     def reply(self, program: Program, effort: Effort, settings: Settings) -> Reply:
         data, cones, order = _cone_form(program)

@@ -65,8 +65,8 @@ def _takes_order_statistic(requirement: Requirement, confident: Sequence[Require
         return is_right_side and np.bincount(rows.place, rows.exact.random).max() <= 1  # type: ignore[union-attr]
 
     randoms = set(_rows_of(requirement).randoms)
-    every = map(_rows_of, confident)
-    return all(is_one_row(rows) for rows in every if not randoms.isdisjoint(rows.randoms))
+    all_rows = map(_rows_of, confident)
+    return all(is_one_row(rows) for rows in all_rows if not randoms.isdisjoint(rows.randoms))
 
 
 def _fewest_tested(requirement: Requirement) -> float:

@@ -107,9 +107,9 @@ class Descent:
         """
         campaign, certain, excesses = self._campaign, [], []
         for pile in self.piles:
-            some = _thinned(pile, 1, campaign.rng)
+            thinned = _thinned(pile, 1, campaign.rng)
             certain += pile.certain_rows()
-            excesses += some.domain_excesses(~some.hopeless & ~some.certain)
+            excesses += thinned.domain_excesses(~thinned.hopeless & ~thinned.certain)
         self.was_whole, self.fell_short = False, True
         if excesses:
             total = sum(cp.sum(cp.pos(excess)) for excess in excesses)
