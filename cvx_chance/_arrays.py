@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ._doubles import TINY
 from ._types import Floats, Ints, Numbers
 
 
@@ -48,6 +49,48 @@ def max_by_key(keys: Ints, values: Floats, count: int, least: float = 0.0) -> Fl
 def min_by_key(keys: Ints, values: Floats, count: int) -> Floats:
     """For each key in ``range(count)``, the minimum of the values with that key, or infinity."""
     return -max_by_key(keys, -values, count, -np.inf)
+
+
+def argmax_by_key(keys: Ints, values: Floats) -> Ints:
+    """For each distinct key, the position of the greatest of its values."""
+    maxima = max_by_key(keys, values, keys.max(initial=0) + 1, -np.inf)
+    greatest = np.flatnonzero(values == maxima[keys])
+    return greatest[np.unique(keys[greatest], return_index=True)[1]]
+
+
+def max_in_groups(values: Floats, group_of_column: Ints) -> Floats:
+    """Reduce the columns of a matrix to the greatest in each of the groups 0, 1, 2 and so on."""
+    group_count = group_of_column.max() + 1
+    if group_count == 1:
+        return values.max(axis=1, keepdims=True)
+    order = np.argsort(group_of_column, kind="stable")
+    starts = np.searchsorted(group_of_column[order], np.arange(group_count))
+    return np.maximum.reduceat(values[:, order], starts, axis=1)
+
+
+def mean_deviations(values: Floats) -> Floats:
+    """Each column's mean absolute deviation, over the entries that are finite."""
+    is_finite = np.isfinite(values)
+    counts = np.maximum(is_finite.sum(axis=0), 1)
+    finite = np.where(is_finite, values, 0.0)
+    finite -= finite[is_finite.argmax(axis=0), np.arange(counts.size)]  # lest an offset round
+    finite -= finite.sum(axis=0, where=is_finite) / counts
+    return abs(finite).sum(axis=0, where=is_finite) / counts
+
+
+def worst_first(values: Floats, weights: Floats, masses: Numbers) -> Ints:
+    """For each column, the rows of its greatest values in falling order, to more than its mass.
+
+    Each row of the matrix has a weight. Sorting only as many as are needed saves most of the time.
+    """
+    count = len(values)
+    needed = int(min(np.max(masses) / max(weights.min(), TINY) + 2, count))
+    by_column = -np.ascontiguousarray(values.T)
+    if needed > count / 4:
+        return np.argsort(by_column).T
+    greatest = np.argpartition(by_column, needed)[:, :needed]
+    order = np.argsort(np.take_along_axis(by_column, greatest, axis=1))
+    return np.take_along_axis(greatest, order, axis=1).T
 
 
 def rows_of(matrix: sparse.csr_array) -> Ints:

@@ -26,6 +26,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.prod import Prod
@@ -208,6 +209,12 @@ def is_approximated(node: Any) -> bool:
 
 #: A function from a matrix to one value for each of its columns.
 Reduction = Callable[[Any], Any]
+
+
+def is_reduction(node: cp.Expression) -> bool:
+    """Whether each entry of an atom reads its own entries of the first argument, as a norm does."""
+    is_cumulative = isinstance(node, cp.cumsum | cp.cumprod | cp.cummax)
+    return node.size == 1 or (isinstance(node, AxisAtom) and not is_cumulative)
 
 
 def reduced_entries(node: cp.Expression, entries: Any) -> Any:

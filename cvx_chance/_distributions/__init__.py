@@ -24,6 +24,7 @@ from .empirical.scenarios import ScenarioLaw, warn_if_too_few
 from .gaussian.correlated import MOST_SIDES
 from .gaussian.integrator import Integrator
 from .gaussian.reading import Gaussian
+from .importance import LEAST_MASS, Proposal, fit_proposal
 from .joint import Product, RowLaws
 from .law import (
     ATOM_ROUNDING,
@@ -70,6 +71,7 @@ __all__ = [
     "CONSTANT",
     "DETERMINISTIC_ROUNDING",
     "DISTRIBUTIONS",
+    "LEAST_MASS",
     "LEAST_SPREAD",
     "MOST_SIDES",
     "NORMAL",
@@ -90,6 +92,7 @@ __all__ = [
     "Law",
     "OutOfTimeError",
     "Product",
+    "Proposal",
     "QuantileBound",
     "RandomVector",
     "RiskTangents",
@@ -101,6 +104,7 @@ __all__ = [
     "allowed_risk",
     "can_only_be_sampled",
     "density_rises_beyond",
+    "fit_proposal",
     "has_exact_law",
     "joint_law",
     "load_from_risk",

@@ -83,6 +83,15 @@ class Source:
         """How many entries take milliseconds to draw, so that samples must be kept small."""
         return 0
 
+    @property
+    def normal_count(self) -> int:
+        """How many standard normals `from_normals` takes for one draw, or 0 if it is not defined."""
+        return 0
+
+    def from_normals(self, normals: Floats) -> Floats:
+        """A draw for each row of independent standard normals. Importance sampling needs this."""
+        raise NotImplementedError
+
     def finite_tables(self) -> Iterable[FiniteTable] | None:
         """A table for each independent group of entries, in order; None if any is not finite."""
         return None

@@ -33,6 +33,8 @@ from .probability import probability_at
 _PAST_ROUND_OFF = 1e-9
 #: Where probability moves in jumps, the fraction must be more than a plan may miss its level by.
 _PAST_A_JUMP = 4e-6
+#: The error of a sampled quantile, as a fraction of its risk.
+_RISK_TOL = 0.01
 #: A root this close to a value that was drawn, as a fraction of the draws' size, is that atom.
 _SAME_VALUE = 1e-11
 
@@ -52,9 +54,16 @@ def quantile_at(expression: cp.Expression, level: float, from_above: bool, point
         return quantile
     inequalities = [expression <= 0]
     event = Event(inequalities, inequalities, np.zeros(1, dtype=np.intp), is_joint=True)
-    count = GeneralMethod(event, None).draws_for(1 - level, tolerance=0.01)
-    values = _sample(expression, count, from_above, point)
-    return float(np.quantile(values, level, method="inverted_cdf"))
+    method = GeneralMethod(event, None)
+    risks = np.array([1 - level])
+    rng = np.random.default_rng(0)
+    sampler = method.sampler_for(point, risks, _RISK_TOL, rng)
+    batches = sampler.batches(method.draws_for(risks, _RISK_TOL, sampler), rng, method.batch_size)
+    parts = [(_values(expression, part.draws, from_above, point), part.weights) for part in batches]
+    values, ratios = np.hstack(parts)
+    order = np.argsort(-values)
+    rank = np.searchsorted(np.cumsum(ratios[order]), risks[0] * values.size, side="right")
+    return float(values[order[min(rank, values.size - 1)]])
 
 
 def exact_quantile(

@@ -6,6 +6,7 @@ in CVXPY, and a *row* of an event is one entry of one of its inequalities.
 The leaves
     random      `Random`, the leaf that stands for a draw.
     finite      Sets of scenarios, either enumerated or sampled.
+    sampler     Weighted draws, by importance sampling where the failures are rare.
     parameters  Checks and copies of the values of Parameters.
 
 Any expression
@@ -24,5 +25,6 @@ Rows that are affine in the draws, ``fixed(x) + A(x) @ draws``
 Any random expression, under given draws
     batch       `BatchEvaluator`, its values at a point, as a NumPy array.
     per_scenario  `ScenarioVector`, its entries in chosen scenarios, as a CVXPY vector.
+    slopes      `Differentiator`, the gradients of its entries in chosen scenarios.
     outcomes    `Outcomes`, the one definition of when an inequality holds.
 """

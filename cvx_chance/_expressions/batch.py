@@ -7,8 +7,9 @@ one NumPy call. Only an atom with no such form is evaluated draw by draw.
 A value is NaN where an atom's argument is outside its domain, and may be complex.
 """
 
+import weakref
 from collections.abc import Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -40,7 +41,9 @@ class BatchEvaluator:
         self.count = next((values.shape[1] for values in self._draws.values()), 1)
         self._evaluate: Evaluator = DomainEvaluator(point)
         self._splitter = Splitter()
-        self._fold: Fold[Floats | None] = Fold(self._values_from, self._splitter.operands)
+        # A bound method would make a reference cycle, and the values would outlive the evaluator.
+        visit = partial(BatchEvaluator._values_from, weakref.proxy(self))
+        self._fold: Fold[Floats | None] = Fold(visit, self._splitter.operands)
 
     def __call__(self, expression: cp.Expression) -> Floats:
         """A read-only matrix of values, with a row for each entry and a column for each draw."""
@@ -59,7 +62,7 @@ class BatchEvaluator:
         random_positions = [index for index, values in enumerate(operands) if values is not None]
         position = random_positions[0]
         if len(random_positions) == 1 and _is_map_set_by_factors(node, position):
-            return jacobian(node, position, self._evaluate) @ operands[position]
+            return self._apply_factors(node, position, operands[position])
         arguments = [
             self._or_fixed_value(argument, values)
             for argument, values in zip(node.args, operands, strict=True)
@@ -71,12 +74,21 @@ class BatchEvaluator:
         if _cvxpy.is_product(node):
             left, right = product_pairs(node, np.arange(node.size))
             return (arguments[0][left] * arguments[1][right]).sum(axis=1)
-        values = self._apply_nonlinear(node, arguments, random_positions)
+        values = self.apply_nonlinear(node, arguments, random_positions)
         return self._nan_outside_domain(node, arguments, values)
 
     def _or_fixed_value(self, node: cp.Expression, values: Floats | None) -> Floats:
         """The values, or if they are None, the value of the node as a single column."""
         return self._evaluate.column(node) if values is None else values
+
+    def _apply_factors(self, atom: cp.Expression, position: int, values: Any) -> Floats:
+        """The values of an atom whose other arguments map the random one, as in ``A @ z``."""
+        if _cvxpy.is_product(atom) and all(argument.ndim in (1, 2) for argument in atom.args):
+            factor = self._evaluate.as_stored(atom.args[1 - position])
+            # A dense product would turn zero times infinity into NaN.
+            if not sparse.issparse(factor) and np.isfinite(values.sum()):
+                return _dense_product(factor, position, values)
+        return jacobian(atom, position, self._evaluate) @ values
 
     def _apply_entrywise(self, atom: cp.Expression, arguments: list[Floats]) -> Floats:
         arguments = [
@@ -97,7 +109,7 @@ class BatchEvaluator:
             for position, values in enumerate(arguments)
         )
 
-    def _apply_nonlinear(
+    def apply_nonlinear(
         self, atom: cp.Expression, arguments: list[Floats], random_positions: list[int]
     ) -> Floats:
         """The values of a nonlinear atom that mixes entries, such as a norm or a determinant."""
@@ -170,6 +182,15 @@ def _is_map_set_by_factors(atom: cp.Expression, position: int) -> bool:
     if not _cvxpy.is_linear_in(atom, position):
         return False
     return not (_cvxpy.is_linear(atom) or _cvxpy.acts_entry_by_entry(atom))
+
+
+def _dense_product(factor: Floats, random_position: int, values: Floats) -> Floats:
+    """The values of ``factor @ z`` if the random position is 1, or of ``z @ factor`` if it is 0."""
+    count = values.shape[1]
+    if random_position == 1:
+        columns_of_z = values.reshape(-1, factor.shape[-1], count)
+        return (np.atleast_2d(factor) @ columns_of_z).reshape(-1, count)
+    return (factor.T @ values.reshape(len(factor), -1)).reshape(-1, count)
 
 
 def _any_nan(arguments: list[Floats]) -> Mask:

@@ -28,9 +28,23 @@ class ScenarioSet:
         count = len(next(iter(draws.values())))
         return cls(draws, np.full(count, 1 / count))
 
+    @classmethod
+    def joined(cls, batches: Sequence["ScenarioSet"]) -> "ScenarioSet":
+        """The scenarios of all the batches, with their weights as they are."""
+        draws = {
+            random: np.concatenate([batch.draws[random] for batch in batches])
+            for random in batches[0].draws
+        }
+        return cls(draws, np.concatenate([batch.weights for batch in batches]))
+
     def take(self, which: Ints | Mask | slice) -> dict[Random, Floats]:
         """The values of each `Random` in the selected scenarios."""
         return {random: values[which] for random, values in self.draws.items()}
+
+    def by_column(self) -> "ScenarioSet":
+        """The same scenarios, laid out in memory as a `BatchEvaluator` reads them."""
+        draws = {random: np.asfortranarray(values) for random, values in self.draws.items()}
+        return ScenarioSet(draws, self.weights)
 
     def batches(self, most: int) -> Iterator["ScenarioSet"]:
         """Yield the scenarios in order, at most so many at a time. Weights are not rescaled."""
@@ -45,19 +59,25 @@ def fresh_draws(
     rng: np.random.Generator,
     most_at_once: int,
     deadline: float = np.inf,
-    first_batch: int = 16,
-    growth: int = 4,
 ) -> Iterator[dict[Random, Floats]]:
-    """Yield ``count`` draws of each `Random` in batches, or as many as the deadline allows.
+    """Yield ``count`` draws of each `Random` in batches, or as many as the deadline allows."""
+    for size in batch_sizes(count, most_at_once, deadline):
+        yield {random: random.sample(size, rng) for random in randoms}
+
+
+def batch_sizes(
+    count: int, most_at_once: int, deadline: float, first_batch: int = 16, growth: int = 8
+) -> Iterator[int]:
+    """Yield sizes that add up to ``count``, or to as many as the deadline allows.
 
     The deadline is a `time.perf_counter` value. Batches start small, in case the sampler is slow.
-    Each is timed, along with the caller's work on it, to judge whether the next will end in time.
+    The caller's work on each is timed, to judge whether the next will end in time.
     """
     remaining = count
     size = min(first_batch, most_at_once, remaining)
     while size > 0:
         began = time.perf_counter()
-        yield {random: random.sample(size, rng) for random in randoms}
+        yield size
         now = time.perf_counter()
         affordable = size * (deadline - now) / (now - began) if now > began else np.inf
         remaining -= size

@@ -21,7 +21,7 @@ from .. import _cvxpy
 from .._sizes import MOST_PRODUCTS, MOST_TERMS, check_entries
 from .._types import Ints, Mask
 from .dependence import Dependence, dependence_from, not_affine_error
-from .graph import Evaluator, Fold, broadcast, leaves, of_kind, rebuilt
+from .graph import Evaluator, Fold, broadcast, rebuilt
 from .linear import Matrix, broadcast_sources, chain_rule, jacobian, pairs_per_entry, product_pairs
 from .random import Random
 from .terms import Monomials, Terms, collect_terms
@@ -122,6 +122,10 @@ class Splitter:
             start = factor_starts[id(factor)]
             monomials.append(self._multiply_out(product, entries, weights, randoms, start))
         return collect_terms(monomials, constant_part.shape, factors)
+
+    def entry_count(self, expressions: Sequence[cp.Expression]) -> int:
+        """How many draws and products the rows read in all, before any is multiplied out."""
+        return self._stacked_random_parts(expressions).nnz
 
     def pattern(self, expressions: Sequence[cp.Expression], randoms: Sequence[Random]) -> Matrix:
         """A matrix by row and draw whose nonzeros say which draws a row reads, for labelling rows.
@@ -305,7 +309,15 @@ class Splitter:
 
     def _has_coefficient(self, expression: cp.Expression) -> Mask:
         """Which entries of a plain or bilinear expression have a coefficient on some draw."""
-        randoms = of_kind(Random, leaves([expression]))
-        if self.is_plain(expression):
-            return abs(self.matrix([expression], randoms)).sum(axis=1) > 0
-        return np.isin(np.arange(expression.size), self.terms([expression], randoms).row)
+        random_part = self._stacked_random_parts([expression]).copy()
+        random_part.sum_duplicates()
+        is_random_column = np.ones(self._width, dtype=bool)
+        columns_in_use = set(random_part.indices.tolist())
+        for product in self._products:
+            columns = self._columns[product.atom.id]
+            if not columns_in_use.isdisjoint(columns.tolist()):
+                pairs = product_pairs(product.atom, np.arange(columns.size))
+                is_random_entry = self._has_coefficient(product.random_factor)
+                is_random_pair = is_random_entry[pairs[product.random_position]]
+                is_random_column[columns] = is_random_pair.any(axis=1)
+        return abs(random_part) @ is_random_column > 0

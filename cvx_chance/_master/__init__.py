@@ -42,6 +42,7 @@ continuous    Tries solvers and scalings on a continuous program until the check
 integer       Rounds and repairs an integer solver's points, and cross-checks its bounds.
 steps         Solves with local models of the curves in place of their tangents.
 extension     Adds columns, rows and cones to a program.
+growing       Keeps a linear program in HiGHS while a caller adds rows and columns to it.
 formulation   Writes a program as CVXPY objects.
 relaxation    Writes the last master as a CVXPY problem for the user.
 ranges        Bounds an expression under the user's constraints.
@@ -52,6 +53,7 @@ from .assembly import Links
 from .checks import dual_bound
 from .continuous import ContinuousSolver
 from .extension import Extension
+from .growing import GrowingProgram
 from .integer import IntegerSolver
 from .master import Master
 from .program import Effort, NodeLimit, Program, Reply, Solution
@@ -64,6 +66,7 @@ __all__ = [
     "ContinuousSolver",
     "Effort",
     "Extension",
+    "GrowingProgram",
     "IntegerSolver",
     "Links",
     "Master",

@@ -266,6 +266,13 @@ class Master:
         first = np.searchsorted(embedding.model_columns, embedding.model.first_column(variable))
         return first + np.arange(variable.size)
 
+    def checked_point(self, x: Floats) -> Solution:
+        """A point of `program` as a solution, which is admissible if it meets the rows."""
+        base = self._base
+        x = np.clip(x, base.lower, base.upper)
+        admissible = checks.is_admissible(base, self._relaxations.row_analysis, x, base.integer)
+        return self._complete(Solution(cp.OPTIMAL, x, admissible))
+
     def unchecked_solution(self, reply: Reply) -> Solution:
         """A point and multipliers for `program`, as a solution that has not been checked."""
         return self._complete(Solution(reply.status, reply.x, duals=reply.duals))

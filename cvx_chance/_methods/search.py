@@ -16,7 +16,7 @@ from .._loop.options import Options, generator
 from .._loop.progress import Outcome, Progress
 from .._loop.run import run
 from .._loop.stops import Stop
-from .._master import Effort, NodeLimit, Relaxation
+from .._master import Effort, Master, NodeLimit, Relaxation
 from .._model.method import Method
 from .._model.task import Sense, Task
 from .._types import Numbers, Point
@@ -29,6 +29,8 @@ ADVICE_TO_SET_TIME_LIMIT = "A time_limit gives the search that long to narrow th
 _SECONDS_PER_SOLVE = 0.015
 _SECONDS_PER_ENTRY = 3e-6
 _SECONDS_PER_ENTRY_AND_ITERATION = 5e-9
+#: The fraction of the first two parts that a solve takes if its model is already in the solver.
+_SET_UP_IF_KEPT = 0.1
 
 
 class SearchedMethod(Method):
@@ -68,10 +70,12 @@ class Clock:
     def now(self) -> float:
         return time.perf_counter() if self.has_time_limit else self._work
 
-    def count_solve(self, entries: int, iterations: int = 0) -> None:
+    def count_solve(self, entries: int, iterations: int = 0, is_kept: bool = False) -> None:
         """Count the work of one solve, whose matrix has this many entries."""
-        per_entry = _SECONDS_PER_ENTRY + iterations * _SECONDS_PER_ENTRY_AND_ITERATION
-        self._work += _SECONDS_PER_SOLVE + entries * per_entry
+        set_up = _SECONDS_PER_SOLVE + entries * _SECONDS_PER_ENTRY
+        if is_kept:
+            set_up *= _SET_UP_IF_KEPT
+        self._work += set_up + entries * iterations * _SECONDS_PER_ENTRY_AND_ITERATION
 
     def real_time(self, deadline: float) -> float:
         """Convert a deadline of this clock to one of `time.perf_counter`, which may be never."""
@@ -138,11 +142,17 @@ class Search(Progress[Plan]):
         assert outcome.instance is not None
         master = outcome.instance.master
         iterations = sum(record.iterations for record in outcome.history)
-        self._solver_name = outcome.solver
+        self.count_solve(master, master.nonzero_count, iterations)
+        return outcome
+
+    def count_solve(
+        self, master: Master, entries: int, iterations: int, is_kept: bool = False
+    ) -> None:
+        """Take note of a solve, whose matrix had so many entries, and perhaps was not compiled."""
+        self._solver_name = master.solver_name
         self.least_cost = max(self.least_cost, master.least_cost)
         self._iterations_in_round += iterations
-        self.clock.count_solve(master.nonzero_count, iterations)
-        return outcome
+        self.clock.count_solve(entries, iterations, is_kept)
 
     def effort(self, accuracy: float = 0.0) -> Effort:
         """Return what to ask of a solver that the search calls directly."""

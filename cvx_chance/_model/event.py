@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._arrays import positions_by_key
-from .._distributions import RandomVector, can_only_be_sampled
+from .._distributions import RandomVector, Samples, can_only_be_sampled
 from .._expressions.finite import ScenarioSet, enumerated
 from .._expressions.fixed import FixedPart
 from .._expressions.graph import broadcast, flat, leaves, of_kind
@@ -28,6 +28,8 @@ from .._expressions.text import row_labels, row_names
 from .._types import Floats, Ints, Mask, Names, Numbers
 
 T = TypeVar("T")
+#: Beyond this, multiplying out the rows could take more memory than the search on their samples.
+_MOST_UNUSED_MONOMIALS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Event:
     is_joint: bool
 
     #: The fixed part of each inequality, and the constant coefficients of the draws. There are none
-    #: if the rows are not affine in their draws, or are to be solved just as they were written.
+    #: if the rows are not affine in their draws, or are to be searched just as they were written.
     fixed: Sequence[FixedPart] = ()
     matrix: Matrix | None = None
     #: All the coefficients, if any depends on the variables.
@@ -75,10 +77,14 @@ class Event:
             return cls(inequalities, on_given_draws, group, is_joint)
 
         randoms = of_kind(Random, leaves(inequalities))
+        is_bilinear = any(dependence.bilinear for dependence in dependences)
+        if is_bilinear and is_joint and _is_large_on_samples(expressions, randoms, splitter):
+            return cls(inequalities, on_given_draws, group, is_joint)
+
         matrix = splitter.matrix(expressions, randoms)
         fixed = [FixedPart.of(inequality, splitter) for inequality in inequalities]
         terms = None
-        if any(dependence.bilinear for dependence in dependences):
+        if is_bilinear:
             terms = splitter.terms(expressions, randoms)
         if terms is not None and not terms.varies.any():
             terms = None
@@ -209,6 +215,18 @@ class Event:
     @cached_property
     def _given_rows(self) -> "_RowVectors":
         return _RowVectors(self.on_given_draws)
+
+
+def _is_large_on_samples(
+    expressions: Sequence[cp.Expression], randoms: Sequence[Random], splitter: Splitter
+) -> bool:
+    """Whether several rows on samples have many terms, which a search on them would not need."""
+    if not all(isinstance(source_of(random), Samples) for random in randoms):
+        return False
+    if np.count_nonzero(splitter.reads_draws(expressions)) <= 1:
+        return False
+    draw_count = sum(random.size for random in randoms)
+    return splitter.entry_count(expressions) * draw_count > _MOST_UNUSED_MONOMIALS
 
 
 def once_per_event(function: Callable[[Event], T]) -> Callable[[Event], T]:

@@ -40,12 +40,13 @@ class KroneckerCovariance:
     def times(self, vector: Floats) -> Floats:
         return (self.columns @ vector.reshape(len(self.columns), -1) @ self.rows).ravel()
 
-    def centred_draws(self, count: int, rng: np.random.Generator) -> Floats:
-        """``count`` rows of normal draws that have this covariance and a mean of zero."""
+    def correlate(self, normals: Floats) -> Floats:
+        """Turn rows of standard normals into draws with this covariance and a mean of zero."""
         row_root, column_root = self._roots
+        count = len(normals)
         height = len(self.rows)
         width = len(self.columns)
-        draws = rng.standard_normal((count * width, height)) @ row_root
+        draws = normals.reshape(count * width, height) @ row_root
         draws = column_root.T @ draws.reshape(count, width, height)
         return draws.reshape(count, width * height)
 
@@ -83,7 +84,14 @@ class Gaussian(Source):
         return cls(mean, covariance)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.mean + self.covariance.centred_draws(count, rng)
+        return self.from_normals(rng.standard_normal((count, self.size)))
+
+    @property
+    def normal_count(self) -> int:
+        return self.size
+
+    def from_normals(self, normals: Floats) -> Floats:
+        return self.mean + self.covariance.correlate(normals)
 
     @property
     def mean(self) -> Floats:

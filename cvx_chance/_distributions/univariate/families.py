@@ -49,6 +49,11 @@ class Family:
         """Whether SciPy samples the family by solving ``F(x) = u`` for each draw."""
         return False
 
+    @property
+    def inverts_slowly(self) -> bool:
+        """Whether SciPy finds each quantile by solving ``F(x) = u``, one entry at a time."""
+        return False
+
     def standard(self, function: FunctionName, entries: Ints, argument: Floats) -> Floats:
         """Evaluate a function of the standard draws, which have no location or scale."""
         raise NotImplementedError
@@ -147,8 +152,12 @@ class Parametric(Family):
     @property
     def is_slow(self) -> bool:
         base = stats.rv_discrete if self.discrete else stats.rv_continuous
-        subclass = type(self.generator)
-        return subclass._rvs is base._rvs and subclass._ppf is base._ppf
+        return self.inverts_slowly and type(self.generator)._rvs is base._rvs
+
+    @property
+    def inverts_slowly(self) -> bool:
+        base = stats.rv_discrete if self.discrete else stats.rv_continuous
+        return type(self.generator)._ppf is base._ppf
 
     def standard(self, function: FunctionName, entries: Ints, argument: Floats) -> Floats:
         if self.name == "norm":

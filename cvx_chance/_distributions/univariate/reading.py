@@ -6,6 +6,7 @@ nested list of those. Parameters may be arrays, and their labels are kept.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..._types import Floats
 from ..source import FiniteTable, Source, unknown_distribution_error
 from .discrete import MOST_ATOMS, atoms_from
 from .families import Family, Parametric, Table, Unindexable, built_in_name
+from .from_normals import FromNormals
 from .tails import Tails
 
 
@@ -66,6 +68,17 @@ class IndependentSource(Source):
     @property
     def slow_entries(self) -> int:
         return sum(family.loc.size for family in self.tails.families if family.is_slow)
+
+    @property
+    def normal_count(self) -> int:
+        return self.size if self._transform.is_usable else 0
+
+    def from_normals(self, normals: Floats) -> Floats:
+        return self._transform(normals)
+
+    @cached_property
+    def _transform(self) -> FromNormals:
+        return FromNormals(self.tails)
 
     def finite_tables(self) -> Iterable[FiniteTable] | None:
         least, greatest = self.tails.ends()

@@ -165,6 +165,22 @@ class Highs(Solver):
             self._kept_form = None
             return Reply(cp.USER_LIMIT)
 
+    def load(self, program: Program) -> Any:
+        """A new HiGHS model of a continuous program, for a caller to change and to `resume`."""
+        model = self._new_model()
+        _pass_model(model, _HighsForm(program))
+        return model
+
+    def resume(self, model: Any, effort: Effort) -> Reply:
+        """Solve a model from `load` from its last basis. The reply has no multipliers."""
+        try:
+            pivots = self._run(model, effort, presolve="off")
+        except _OverdueError:
+            return Reply(cp.USER_LIMIT)
+        status = _read_status(model)
+        x = np.array(model.getSolution().col_value) if status == cp.OPTIMAL else None
+        return Reply(status, x, iterations=pivots)
+
     def _solve_on_new_model(self, program: Program, effort: Effort) -> Reply:
         """Solve from a cold start, with every cut as a row."""
         model = self._new_model()

@@ -9,83 +9,78 @@ of its excess over the scenarios. A *pair* is one row in one scenario.
 """
 
 from collections.abc import Iterable
-from copy import copy
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse, stats
 
-from ..._arrays import positions_by_key
+from ..._arrays import mean_deviations, positions_by_key
 from ..._distributions import ATOM_ROUNDING, Estimate, allowed_risk
-from ..._errors import NotConvexError, TooLargeError
+from ..._errors import NotConvexError
 from ..._expressions.batch import BatchEvaluator, BestCaseEvaluator
 from ..._expressions.domains import conditions_on_variables
 from ..._expressions.finite import ScenarioSet, drawn_scenarios
 from ..._expressions.graph import stacked
-from ..._expressions.outcomes import Outcomes
+from ..._expressions.outcomes import NUMBERS_AT_ONCE, Outcomes
 from ..._expressions.per_scenario import ScenarioVector
+from ..._expressions.sampler import THREE_SIGMA_TAIL
+from ..._expressions.slopes import Differentiator
 from ..._expressions.split import Splitter
 from ..._expressions.text import brief
 from ..._loop.progress import Outcome
-from ..._types import Floats, Ints, Mask, Numbers, Point
+from ..._types import Floats, Ints, Mask, Point
 from ..search import Search
-from .general import MOST_DRAWN, THREE_SIGMA_TAIL, GeneralMethod
+from .general import GeneralMethod
 
-#: A row whose deviation vanishes keeps this fraction of the scale that it had at the first plan.
-_LEAST_SCALE = 1e-4
+#: A row whose deviation vanishes keeps this fraction of the scale that it has at another point.
+_LEAST_SCALE = 1e-3
+#: In row scales, how far solver noise may break such a row.
+_FLAT_NOISE = 1e-5
 #: In row scales, how far a plan is kept beyond a quantile, in case the quantile is an atom.
 ATOM_MARGIN = 1e-7
-#: On draws, a descent discards only this fraction of the risk. The mean of the *tail*, the
-#: scenarios that fill the remainder, is far less noisy than the quantile itself.
-_DISCARDED_FRACTION = 0.75
-#: The most coefficients that the tails may put in a model, and the most numbers held in a sample.
-_MOST_TERMS = 300_000
-MOST_HELD = 12_000_000
-#: A check on fresh draws that expects fewer failures than this could hardly be passed.
-_FEWEST_FAILURES = 30
 
 
 class SampledConstraint:
     """Sample approximation of one chance constraint.
 
-    Arrays are indexed by scenario, and then by row or by group.
+    Arrays are indexed by scenario, and then by row or by group. A copy on other scenarios takes the
+    scales of the ``original``.
     """
 
     def __init__(
-        self, method: GeneralMethod, scenarios: ScenarioSet, final_fraction: Numbers = 1.0
+        self,
+        method: GeneralMethod,
+        scenarios: ScenarioSet,
+        original: "SampledConstraint | None" = None,
     ):
         self.method = method
-        #: For each group, the fraction of the risk that a descent has discarded when it ends.
-        self.final_fraction = final_fraction
+        self.scenarios = scenarios
+        self._original = original
         #: For each group, the weight that may fail. For a goal, the search keeps changing it.
         self.risks = allowed_risk(self.levels)
+        #: For each group, the weight in which its violation is counted.
+        self.violation_units = np.maximum(self.risks, scenarios.weights.min())
         #: The rows that no draw moves, which must simply hold.
-        self.deterministic = ~Splitter().reads_draws(
-            [inequality.expr for inequality in method.inequalities]
-        )
-        self._first_rows = np.cumsum([0] + [inequality.size for inequality in method.inequalities])
-        #: What each row is divided by.
+        self.deterministic = method.deterministic
+        #: The last point that `scaled` was asked for, with the scales then and its answer.
+        self._last_scaled: tuple[Point, Floats, Floats] | None = None
+        self._last_excess: tuple[Point, Floats] | None = None
+        self._round_off: Floats | None = None
+
+        #: What each row is divided by, the least that it may be, and where it was measured.
         self.scale = np.ones(self.row_count)
         self._least_scale = np.zeros(self.row_count)
         self._scaled_at: Point = {}
-        self._set_scenarios(scenarios)
-        if not method.by_cvar:
+        if original is None:
             self._guess_scale()
-
-    def _set_scenarios(self, scenarios: ScenarioSet) -> None:
-        self.scenarios = scenarios
-        #: For each group, how many row scales inside its limits a descent keeps the plan.
-        self.margins = np.zeros(self.group_count)
-        #: The pairs that fail at every point, as when a draw leaves a function's domain.
-        self.hopeless = _hopeless_pairs(self.method.inequalities, scenarios)
-        self._substitute_draws = ScenarioVector(scenarios.draws)
-        self._round_off: Floats | None = None
+        else:
+            self.scale = original.scale
+            self._least_scale = original._least_scale
+            self._scaled_at = original._scaled_at
 
     def with_scenarios(self, scenarios: ScenarioSet) -> "SampledConstraint":
-        """Return a copy on other scenarios, which keeps the scales but has no margins."""
-        approximation = copy(self)
-        approximation._set_scenarios(scenarios)
-        return approximation
+        return SampledConstraint(self.method, scenarios, original=self)
 
     @property
     def weights(self) -> Floats:
@@ -123,19 +118,112 @@ class SampledConstraint:
         """About how many scenarios may fail in one group."""
         return int(self.risks.max() * self.scenario_count)
 
+    @property
+    def variable_count(self) -> int:
+        return sum(variable.size for variable in self.method.variables)
+
+    @property
+    def differentiator(self) -> Differentiator:
+        return self.method.differentiator
+
+    @property
+    def is_flat(self) -> Mask:
+        """The rows that had no deviation to speak of where they were last scaled."""
+        return self.deterministic | (self.scale <= self._least_scale)
+
+    @cached_property
+    def gradient_size(self) -> int:
+        """About how many entries the gradient of one pair has."""
+        if self._original is not None:
+            return self._original.gradient_size
+        rows = np.unique(np.linspace(0, self.row_count - 1, 20).astype(np.intp))
+        slopes = self.differentiator.slopes(
+            self.scenarios.draws, self.arbitrary_point, 0 * rows, rows
+        )
+        return int(np.diff(slopes.indptr).max()) + 1
+
+    @cached_property
+    def hopeless(self) -> Mask:
+        """The pairs that fail at every point, as when a draw leaves a function's domain."""
+        return _hopeless_pairs(self.method.inequalities, self.scenarios)
+
+    @cached_property
+    def hopeless_groups(self) -> Mask:
+        return self.method.worst_in_groups(self.hopeless)
+
+    @cached_property
+    def arbitrary_point(self) -> Point:
+        return self._constant_point(0.5)
+
+    @cached_property
+    def worst_elsewhere(self) -> Ints:
+        """For each row, its worst scenario at an arbitrary point."""
+        differences = self.differences(self.arbitrary_point)
+        return np.where(np.isfinite(differences), differences, -np.inf).argmax(axis=0)
+
     # Values at a point
 
     def excess(self, point: Point) -> Floats:
-        """Return the excess of each pair, which is positive where the pair fails."""
-        return self.method.excess_in(self.scenarios, point)
+        """Return the excess of each pair, which is positive just where the pair fails."""
+        if self._last_excess is None or self._last_excess[0] is not point:
+            self._last_excess = None  # which frees its memory first
+            self._last_excess = point, self.method.excess_in(self.scenarios, point)
+        return self._last_excess[1]
 
-    def differences(self, point: Point, scenarios: Ints | slice = slice(None)) -> Floats:
-        """Return ``low - high`` for each pair, with no allowance for round-off."""
-        evaluator = BatchEvaluator(self.scenarios.take(scenarios), point)
-        values = np.vstack(
-            [evaluator(inequality.expr) for inequality in self.method.inequalities]
-        ).T
-        return np.where(self.hopeless[scenarios], self.scale, values)
+    def differences(self, point: Point, count: int | None = None) -> Floats:
+        """Return ``low - high`` in the first scenarios, or all, with no allowance for round-off.
+
+        This takes a fraction of the time of `excess`. A pair outside a domain is NaN.
+        """
+        count = min(count or self.scenario_count, self.scenario_count)
+        differences = np.empty((self.row_count, count))
+        at_once = max(NUMBERS_AT_ONCE // self.method.numbers_per_draw, 100)
+        for first in range(0, count, at_once):
+            span = slice(first, min(first + at_once, count))
+            evaluator = BatchEvaluator(self.scenarios.take(span), point)
+            for inequality, rows in zip(self.method.inequalities, self._spans, strict=True):
+                differences[rows, span] = evaluator(inequality.expr)
+        return differences.T
+
+    def scaled(self, point: Point) -> Floats:
+        """Return the `differences` in row scales, or an infinity where no step could matter."""
+        last = self._last_scaled
+        if last is not None and last[0] is point and last[1] is self.scale:
+            return last[2]
+        self._last_scaled = last = None  # which frees its memory first
+        scaled = self.differences(point)
+        scaled /= self.scale
+        if np.isnan(scaled.sum(axis=0)).any():
+            scaled[np.isnan(scaled)] = np.inf
+        if not self.method.has_variables.all():
+            rows = ~self.method.has_variables
+            scaled[:, rows] = np.where(self.hopeless[:, rows], np.inf, -np.inf)
+        self._last_scaled = point, self.scale, scaled
+        return scaled
+
+    def worst_scaled(self, point: Point) -> Floats:
+        """Return each group's greatest `scaled` value, less the rows that hold with no deviation.
+
+        Such a row is often just at its limit, and would then be the worst in every safe scenario.
+        """
+        scaled = self.scaled(point)
+        is_ranked = self._is_ranked(point)
+        if self.group_count == 1:  # which needs no copy
+            return scaled.max(axis=1, where=is_ranked, initial=-np.inf, keepdims=True)
+        return self.method.worst_in_groups(np.where(is_ranked, scaled, -np.inf))
+
+    def ranked_rows(self, point: Point) -> list[Ints]:
+        """Return, for each group, the rows that `worst_scaled` looks at."""
+        is_ranked = self._is_ranked(point)
+        return [rows[is_ranked[rows]] for rows in positions_by_key(self.group_of_row)]
+
+    def _is_ranked(self, point: Point) -> Mask:
+        is_ranked = ~self.is_flat
+        if is_ranked.all():
+            return is_ranked
+        is_ranked |= self.scaled(point).max(axis=0) > _FLAT_NOISE
+        has_none = np.bincount(self.group_of_row, is_ranked)[self.group_of_row] == 0
+        return is_ranked | (has_none & ~self.deterministic)
 
     def worst(self, excess: Floats) -> Floats:
         """Return each group's greatest scaled excess, ignoring deterministic rows that hold."""
@@ -145,7 +233,7 @@ class SampledConstraint:
     def worst_at(self, point: Point) -> Floats:
         return self.worst(self.excess(point))
 
-    def worst_scenarios(self, worst: Floats, weight: Floats, extra: int = 0) -> Mask:
+    def worst_scenarios(self, worst: Floats, weight: Floats | float, extra: int = 0) -> Mask:
         """Mark each group's worst scenarios up to a total ``weight``, and then ``extra`` more."""
         order = np.argsort(-worst, axis=0, kind="stable")
         counts = (np.cumsum(self.weights[order], axis=0) <= weight).sum(axis=0) + extra
@@ -153,30 +241,30 @@ class SampledConstraint:
         np.put_along_axis(chosen, order, np.arange(len(worst))[:, None] < counts, axis=0)
         return chosen
 
-    def estimate(self, point: Point, margin: float = 0.0) -> Estimate:
-        """Return the probability on these scenarios that the rows hold by ``margin`` row scales."""
-        return self.method.probability_on_scenarios(self.worst_at(point) > -margin, self.weights)
+    def estimate(self, point: Point) -> Estimate:
+        """Return the probability on these scenarios."""
+        failed = self.method.worst_in_groups(self.excess(point) > 0)
+        return self.method.probability_on_scenarios(failed, self.weights)
 
     def is_met_by(self, estimate: Estimate) -> bool:
         return self.method.level is None or estimate.meets(self.method.level)
 
     # Scales and round-off
 
-    def rescale(self, excess: Floats, point: Point) -> None:
-        """Take each row's scale from its ``excess`` at a point."""
-        self._scale_by_deviation(excess)
-        if not self._least_scale.any():
-            self._least_scale = _LEAST_SCALE * self.scale
-        self._scaled_at = {variable.id: point[variable.id] for variable in self.method.variables}
+    def rescale(self, point: Point, count: int = 2000) -> None:
+        """Take each row's scale from the first scenarios at a point."""
+        variables = self.method.variables
+        if not self._scaled_at:
+            elsewhere = mean_deviations(self.differences(evened_out(variables, point), count // 10))
+            self._least_scale = _LEAST_SCALE * np.where(elsewhere > 0, elsewhere, self.scale)
+        deviations = mean_deviations(self.differences(point, count))
+        self.scale = np.where(self.deterministic, 1.0, np.maximum(deviations, self._least_scale))
+        self._scaled_at = {variable.id: point[variable.id] for variable in variables}
 
     def _guess_scale(self, count: int = 200) -> None:
         """Scale the rows before there is a plan, by the first scenarios at an arbitrary point."""
-        differences = self.differences(self._constant_point(0.5), slice(count))
-        self._scale_by_deviation(np.where(self.hopeless[:count], np.inf, differences))
-
-    def _scale_by_deviation(self, excess: Floats) -> None:
-        deviation = np.maximum(mean_deviations(excess), self._least_scale)
-        self.scale = np.where((deviation > 0) & ~self.deterministic, deviation, self.scale)
+        deviations = mean_deviations(self.differences(self.arbitrary_point, count))
+        self.scale = np.where((deviations > 0) & ~self.deterministic, deviations, 1.0)
 
     def round_off(self) -> Floats:
         """Return how far the offsets in each pair may put its value from the true one.
@@ -201,6 +289,33 @@ class SampledConstraint:
 
     # Pieces of a model. Pairs are listed as two arrays of one length, sorted by row.
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether every pair that is not hopeless is ``slopes @ features + offset``."""
+        if not self.differentiator.is_affine:
+            return False
+        return bool(((self._offsets < np.inf) | self.hopeless).all())
+
+    def coefficients(self, scenarios: Ints, rows: Ints) -> tuple[sparse.csr_array, Floats]:
+        """Return the slopes and the offsets of the listed pairs, if `is_linear`."""
+        origin = self._constant_point(0.0)
+        slopes = self.differentiator.slopes(self.scenarios.draws, origin, scenarios, rows)
+        return slopes, self._offsets[scenarios, rows]
+
+    @cached_property
+    def _offsets(self) -> Floats:
+        return self.differences(self._constant_point(0.0))
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """The rows of each inequality."""
+        ends = np.cumsum([inequality.size for inequality in self.method.inequalities]).tolist()
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    @cached_property
+    def _substitute_draws(self) -> ScenarioVector:
+        return ScenarioVector(self.scenarios.draws)
+
     def scaled_excess(self, scenarios: Ints, rows: Ints) -> cp.Expression:
         """Return the listed pairs as a convex vector, with the constant 1 for a hopeless pair."""
         is_hopeless = self.hopeless[scenarios, rows]
@@ -214,12 +329,16 @@ class SampledConstraint:
         return scatter @ valued_excess + is_hopeless.astype(float)
 
     def _unscaled_excess(self, scenarios: Ints, rows: Ints) -> cp.Expression:
-        inequality_of_pair = np.searchsorted(self._first_rows, rows, side="right") - 1
+        if self.is_linear:
+            slopes, offsets = self.coefficients(scenarios, rows)
+            return slopes @ self.differentiator.vector + offsets
+        first_rows = [span.start for span in self._spans]
+        inequality_of_pair = np.searchsorted(first_rows, rows, side="right") - 1
         pieces = []
         for positions in positions_by_key(inequality_of_pair):
             index = inequality_of_pair[positions[0]]
             inequality = self.method.inequalities[index]
-            entries = rows[positions] - self._first_rows[index]
+            entries = rows[positions] - first_rows[index]
             piece = self._substitute_draws(inequality.expr, entries, scenarios[positions])
             if not piece.is_convex():
                 raise NotConvexError(
@@ -248,7 +367,7 @@ class SampledConstraint:
     def domain_excesses(self, pairs: Mask) -> list[cp.Expression]:
         """Return convex expressions that are positive where these pairs have no value."""
         scenarios, rows = listed(pairs)
-        if not rows.size:
+        if not rows.size or self.is_linear:
             return []
         return [
             condition.expr
@@ -279,10 +398,12 @@ def listed(pairs: Mask) -> tuple[Ints, Ints]:
     return scenarios, rows
 
 
-def mean_deviations(excess: Floats, most_scenarios: int = 5000) -> Floats:
-    """Return each row's mean absolute deviation, over the scenarios in which it is finite."""
-    finite = np.ma.masked_invalid(excess[:most_scenarios])
-    return abs(finite - finite.mean(axis=0)).mean(axis=0).filled(0.0)
+def evened_out(variables: Iterable[cp.Variable], point: Point) -> Point:
+    """Return the point with each variable's entries at their mean, or at a half if that is zero."""
+    return {
+        variable.id: np.full(variable.shape, point[variable.id].mean() or 0.5)
+        for variable in variables
+    }
 
 
 def _hopeless_pairs(inequalities: Iterable[cp.Constraint], scenarios: ScenarioSet) -> Mask:
@@ -310,11 +431,14 @@ def general_methods(search: Search) -> list[GeneralMethod]:
     return methods
 
 
-def sample_approximation(method: GeneralMethod, search: Search) -> SampledConstraint:
-    """Return a constraint on its own scenarios, or if it has none, on fresh draws."""
-    if method.event.scenarios is None:
-        return _on_fresh_draws(method, search)
-    return SampledConstraint(method, method.event.scenarios, 0.0 if method.by_cvar else 1.0)
+def sample_approximation(
+    method: GeneralMethod, search: Search, count: int = 0
+) -> SampledConstraint:
+    """Return a constraint on its own scenarios, or if it has none, on so many fresh draws."""
+    scenarios = method.event.scenarios
+    if scenarios is None:
+        scenarios = drawn_scenarios(method.randoms, count, search.rng, search.sampling_deadline())
+    return SampledConstraint(method, scenarios.by_column())
 
 
 def end_if_hopeless(search: Search, approximations: Iterable[SampledConstraint]) -> Outcome | None:
@@ -331,7 +455,7 @@ def end_if_hopeless(search: Search, approximations: Iterable[SampledConstraint])
 def _is_hopeless(approximation: SampledConstraint) -> bool:
     if approximation.method.level is None or not approximation.hopeless.any():
         return False
-    failed = approximation.method.worst_in_groups(approximation.hopeless)
+    failed = approximation.hopeless_groups
     if not approximation.is_drawn:
         return bool((approximation.weights @ failed > approximation.risks).any())
     # Among draws, there must be more failures than chance could explain.
@@ -339,45 +463,3 @@ def _is_hopeless(approximation: SampledConstraint) -> bool:
         failed.sum(axis=0) - 1, approximation.scenario_count, approximation.risks
     )
     return bool(p_values.min() < THREE_SIGMA_TAIL / p_values.size)
-
-
-def _on_fresh_draws(method: GeneralMethod, search: Search) -> SampledConstraint:
-    """Draw enough scenarios to fill each group's tail, or as many as the user asks for."""
-    risks = np.full(method.event.group_count, 0.1 if method.level is None else 1 - method.level)
-    risk = float(risks.min())
-    if risk * (MOST_DRAWN // method.numbers_per_draw) < _FEWEST_FAILURES:
-        raise TooLargeError(
-            f"This event has no exact method, and checking so small a risk by sampling would take "
-            f"more than {MOST_DRAWN:,} random numbers, which is the limit. Allow more risk, use "
-            "fewer draws or rows, or fit normal distributions."
-        )
-    tail_size = _tail_size(method, search.has_integers)
-    wanted = min(
-        tail_size / (1 - _DISCARDED_FRACTION) / min(risk, 0.5), MOST_HELD / method.numbers_per_draw
-    )
-    if method.by_cvar:  # nothing is discarded, so keep to 400 failing scenarios in the model
-        wanted = min(wanted, max(400 / risks.sum(), _FEWEST_FAILURES / 3 / risk))
-    count = search.options.scenarios or int(np.clip(wanted, 100, method.most_draws(risk)))
-    if count * method.numbers_per_draw > MOST_DRAWN:
-        raise TooLargeError(
-            f"scenarios={count:,} would take more than {MOST_DRAWN:,} numbers, which is "
-            "the limit. Ask for fewer."
-        )
-
-    scenarios = drawn_scenarios(method.randoms, count, search.rng, search.sampling_deadline())
-    if method.by_cvar:
-        return SampledConstraint(method, scenarios, 0.0)
-    count = scenarios.weights.size
-    all_but_tail = 1 - tail_size / (risks * count)
-    all_but_one = 1 - 1 / max(risk * count, 1.5)
-    final_fraction = np.maximum(all_but_tail, min(_DISCARDED_FRACTION, all_but_one))
-    return SampledConstraint(method, scenarios, final_fraction)
-
-
-def _tail_size(method: GeneralMethod, has_integers: bool, per_variable: int = 25) -> float:
-    """Return how many scenarios each group's tail should have, if the model is to stay small."""
-    group_count = method.event.group_count
-    variable_count = sum(variable.size for variable in method.variables)
-    wanted = np.clip(per_variable * variable_count / group_count, 100, 600)
-    most_in_all = 30 if has_integers else min(2000, _MOST_TERMS / (variable_count + 10))
-    return max(min(wanted, most_in_all / group_count), 5)

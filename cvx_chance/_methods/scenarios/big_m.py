@@ -30,8 +30,6 @@ from .bounds import count_to_outweigh, disjoint_subsets, subset_constraints
 _COST_ROOM = 1e-7
 #: The relative round-off that is added to a constant, and forgiven in a multiplier.
 _ROUNDING = 1e-9
-#: With more coefficients than this, affine rows are not tabulated, but treated as convex.
-_MOST_COEFFICIENTS = 20_000_000
 #: The most bounds M[s, k] times variables that are computed in all, and at once.
 _MOST_WORK = 25_000_000
 _WORK_AT_ONCE = 2**17
@@ -245,7 +243,10 @@ def _convex_big_m(
         # Outside a domain the value is no guide, and a binary would not free the scenario.
         if not _is_in_domain(approximation, point):
             return np.full(shape, np.inf)
-        values = np.nan_to_num(approximation.differences(point), nan=np.inf, posinf=np.inf)
+        values = np.where(
+            approximation.hopeless, approximation.scale, approximation.differences(point)
+        )
+        values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
         big_m = np.maximum(big_m, values)
     return big_m * (1 + _ROUNDING * np.sign(big_m))
 
@@ -263,11 +264,11 @@ def _is_in_domain(approximation: SampledConstraint, point: Point) -> bool:
 
 
 def _is_affine(approximation: SampledConstraint) -> bool:
-    size = sum(variable.size for variable in approximation.method.variables)
-    fits = size * approximation.scenario_count * approximation.row_count <= _MOST_COEFFICIENTS
-    return fits and all(
-        inequality.expr.is_affine() for inequality in approximation.method.inequalities
-    )
+    """Whether the rows are affine in the event's variables, taken in their order."""
+    differentiator = approximation.differentiator
+    feature_ids = [feature.id for feature in differentiator.features]
+    variable_ids = [variable.id for variable in approximation.method.variables]
+    return differentiator.is_affine and feature_ids == variable_ids
 
 
 def _affine_big_m(
@@ -277,7 +278,7 @@ def _affine_big_m(
 
     Pairs for which there is no time before the real ``deadline`` are bounded by the region alone.
     """
-    slopes, offsets = _coefficients(approximation, region)
+    slopes, offsets = _coefficients(approximation)
     variable_count = slopes.shape[-1]
     big_m = _conditional_maximum(region, slopes, 0 * slopes, 0 * offsets, refine=False) + offsets
     affordable = _MOST_WORK / max((big_m > 0).sum() * variable_count, 1)
@@ -312,22 +313,23 @@ def _affine_big_m(
     return big_m + np.where(big_m > 0, round_off, 0.0)
 
 
-def _coefficients(approximation: SampledConstraint, region: Region) -> tuple[Floats, Floats]:
+def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
     """Return the slopes, by scenario, row and entry of x; and the offsets.
 
-    They are read from differences, over steps that are exact and long enough to drown round-off.
+    A pair that holds or fails whatever the variables is read as a constant.
     """
-    magnitudes = region.magnitudes(if_open=1.0)
-    steps = 2.0 ** np.ceil(np.log2(np.where(magnitudes > 0, magnitudes, 1.0)) + 10)
-    offsets = approximation.differences(_as_point(approximation, np.zeros(steps.size)))
-    # An infinite row holds or fails whatever the variables, and is read as the constant -1 or 1.
-    is_finite = np.isfinite(offsets)
-    offsets = np.where(is_finite, offsets, np.where(offsets < 0, -1.0, 1.0))
-    slopes = []
-    for step, x in zip(steps, np.diag(steps), strict=True):
-        rise = approximation.differences(_as_point(approximation, x)) - offsets
-        slopes.append(np.where(is_finite, rise, 0.0) / step)
-    return np.stack(slopes, axis=-1), offsets
+    shape = (approximation.scenario_count, approximation.row_count)
+    slopes = np.empty((shape[0] * shape[1], approximation.variable_count))
+    offsets = np.empty(len(slopes))
+    for pairs in np.array_split(np.arange(len(slopes)), slopes.size // _WORK_AT_ONCE // 4 + 1):
+        some_slopes, offsets[pairs] = approximation.coefficients(*np.divmod(pairs, shape[1]))
+        slopes[pairs] = some_slopes.toarray()
+    slopes = slopes.reshape(*shape, -1)
+    offsets = offsets.reshape(shape)
+    is_constant = approximation.hopeless | ~np.isfinite(offsets)
+    constants = np.where(offsets == -np.inf, -1.0, approximation.scale)
+    slopes[is_constant] = 0.0
+    return slopes, np.where(is_constant, constants, offsets)
 
 
 def _likely_to_bind(

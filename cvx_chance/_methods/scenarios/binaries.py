@@ -13,7 +13,7 @@ from ..._loop.progress import Outcome
 from ..._types import Floats, Mask, Point
 from ..search import Search
 from .approximation import SampledConstraint, listed
-from .big_m import Obstacle, big_m_constants
+from .big_m import TOO_MANY_SCENARIOS, Obstacle, big_m_constants
 from .descent import Descent
 
 #: The relative round-off in a sum of weights.
@@ -22,6 +22,8 @@ _WEIGHT_ROUNDING = 1e-9
 _LEAST_UNIT = 1e-4
 #: The solver's cutoff is this fraction above the incumbent's cost, lest tolerances lose an optimum.
 _CUTOFF_ROOM = 1e-3
+#: A model with more entries would take gigabytes, and would not leave its first node.
+_MOST_ENTRIES = 2_000_000
 
 
 def prove_with_binaries(
@@ -42,6 +44,8 @@ def prove_with_binaries(
         big_m = big_m_constants(search, approximation, point, deadline)
         if isinstance(big_m, Obstacle):
             return big_m
+        if np.count_nonzero(big_m > 0) * approximation.gradient_size > _MOST_ENTRIES:
+            return TOO_MANY_SCENARIOS
         blocks.append(_BinaryBlock(approximation, big_m / approximation.scale))
     _solve_until_none_is_broken(search, descent, blocks, deadline)
     return None

@@ -7,6 +7,9 @@ To make one subset hold is a convex problem, and the least of the subsets' optim
 - On a distribution, the subsets are independent *replications* of N draws. Each holds at the
   optimum with a chance of at least ``(1 - risk)**N``, so the bound from M of them is wrong with a
   chance of at most ``(1 - (1 - risk)**N)**M`` (Nemirovski and Shapiro).
+- A row whose draws meet no variable ranks them alike at every point. It must hold under any draw
+  that has more than the risk above it, and such a *floor* is as near the quantile as the sample is
+  large. The floors and the replications each take half of the chance of being wrong.
 """
 
 from collections.abc import Sequence
@@ -14,14 +17,22 @@ from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
+from scipy import special
 
+from ..._arrays import worst_first
 from ..._errors import UnsupportedEventError
 from ..._expressions.finite import ScenarioSet
-from ..._types import Floats, Ints
+from ..._expressions.sampler import THREE_SIGMA_TAIL
+from ..._expressions.split import Splitter
+from ..._types import Floats, Ints, Mask, Point
 from ..search import Search
 from .approximation import SampledConstraint
-from .general import THREE_SIGMA_TAIL
 
+#: The chance that the floors are wrong, and that the replications are.
+_EACH_TAIL = THREE_SIGMA_TAIL / 2
+#: One problem holds pairs with about so many entries in all, but may always hold so many pairs.
+_MOST_ENTRIES = 5000
+_FEWEST_PAIRS = 250
 BOUND_IS_WIDE = "The bound from samples is wide, and the plan is usually much nearer the optimum."
 
 
@@ -64,47 +75,124 @@ def subset_constraints(
 
 
 def bound_by_subsets(
-    search: Search, approximation: SampledConstraint, worst: Floats, deadline: float
+    search: Search, approximation: SampledConstraint, point: Point, deadline: float
 ) -> None:
     """Raise the lower bound by `disjoint_subsets`, unless they would not be solved in time.
 
-    ``worst`` is each group's excess at a good plan. The group that uses most of its risk is taken.
+    ``point`` is a good plan. The group that uses most of its risk there is taken.
     """
     clock = search.clock
     task = search.task
+    worst = approximation.worst_scaled(point)
     group = int(np.argmax(approximation.weights @ (worst > 0) / approximation.risks))
     subsets = disjoint_subsets(approximation, group, worst[:, group])
     began = clock.now()
     bound = np.inf
     for solved, subset in enumerate(subsets):
         if solved > 2 and began + (clock.now() - began) / solved * len(subsets) > deadline:
-            bound = -np.inf
-        else:
-            problem = task.with_more(
-                task.objective, subset_constraints(approximation, group, subset)
-            )
-            bound = min(bound, search.solve(problem, **clock.limits(deadline)).lower)
-        if bound == -np.inf:
-            break
+            return
+        rows = np.flatnonzero(approximation.group_of_row == group)
+        constraints = _holding_the_worst(approximation, subset, rows, point)
+        problem = task.with_more(task.objective, constraints)
+        bound = min(bound, search.solve(problem, **clock.limits(deadline)).lower)
+        if bound <= search.lower:
+            return
     search.raise_lower(bound)
+    search.record("bound")
+
+
+def _holding_the_worst(
+    approximation: SampledConstraint, scenarios: Ints, rows: Ints, point: Point
+) -> list[cp.Constraint]:
+    """Hold these rows in these scenarios; or if they are many, in those that are worst at a point.
+
+    To leave out pairs only weakens a bound, and little if they are far from failing at a good plan.
+    """
+    pairs = np.zeros((approximation.scenario_count, approximation.row_count), dtype=bool)
+    most_pairs = max(_MOST_ENTRIES // approximation.gradient_size, _FEWEST_PAIRS)
+    if scenarios.size * rows.size <= most_pairs or not point:
+        pairs[np.ix_(scenarios[: most_pairs // rows.size + 1], rows)] = True
+        return approximation.holding(pairs)
+    values = approximation.scaled(point)[np.ix_(scenarios, rows)]
+    nearest = np.argsort(-values.max(axis=0))[: 2 * most_pairs]
+    worst = np.argsort(-values[:, nearest], axis=0)[: most_pairs // rows.size + 1]
+    pairs[scenarios[worst], rows[nearest]] = True
+    return approximation.holding(pairs)
+
+
+def bound_without_events(search: Search) -> None:
+    """Raise the lower bound by the problem without the searched constraints."""
+    search.raise_lower(search.solve(search.task).lower)
     search.record("bound")
 
 
 # Replications
 
 
+def row_floors(
+    samples: Sequence[SampledConstraint], counts: Sequence[int], point: Point
+) -> list[cp.Constraint]:
+    """Return the floors of the rows whose draws meet no variable.
+
+    ``counts`` are the numbers of draws that were made. A sample may lack those far from failing at
+    the point, which only lowers a floor.
+    """
+    masks = [_meets_no_variable(sample) for sample in samples]
+    z = -special.ndtri(_EACH_TAIL / max(sum(mask.sum() for mask in masks), 1))
+    constraints = []
+    for sample, count, mask in zip(samples, counts, masks, strict=True):
+        rows = np.flatnonzero(mask)
+        scaled = sample.scaled(point)[:, rows]
+        order = worst_first(scaled, sample.weights, 3 * sample.risks)
+        masses = np.cumsum(sample.weights[order], axis=0)
+        variances = np.cumsum(sample.weights[order] ** 2, axis=0) - masses**2 / count
+        least_masses = masses - z * np.sqrt(np.maximum(variances, 0.0))
+        is_beyond_risk = least_masses > sample.risks[sample.group_of_row[rows]]
+        columns = np.arange(rows.size)
+        draws = order[is_beyond_risk.argmax(axis=0), columns]
+        has_floor = is_beyond_risk.any(axis=0) & np.isfinite(scaled[draws, columns])
+        if has_floor.any():
+            chosen = sample.scenarios.take(draws[has_floor])
+            floors = sample.with_scenarios(ScenarioSet.equally_likely(chosen))
+            pairs = np.eye(sample.row_count, dtype=bool)[rows[has_floor]]
+            constraints += floors.holding(pairs)
+    return constraints
+
+
+def _meets_no_variable(approximation: SampledConstraint) -> Mask:
+    """Mark the random rows that are a function of the draws plus a function of the variables."""
+    splitter = Splitter()
+    inequalities = approximation.method.inequalities
+    marks = [not splitter.dependence(row.expr).scaled_by_variables for row in inequalities]
+    sizes = [inequality.size for inequality in inequalities]
+    return np.repeat(marks, sizes) & ~approximation.deterministic
+
+
 def bound_by_replications(
     search: Search,
     approximations: Sequence[SampledConstraint],
+    point: Point,
+    floors: Sequence[cp.Constraint] = (),
     count: int = 10,
     most_size: int = 3000,
 ) -> None:
-    """Raise the lower bound by ``count`` replications, wrong with the chance `THREE_SIGMA_TAIL`."""
-    _bound_by_each_row(search, approximations)
+    """Raise the lower bound by the ``floors``, and by ``count`` replications under them.
+
+    ``point`` is a good plan, if there is one.
+    """
+    constraints = [*floors, *_exact_floors(approximations)]
+    task = search.task.with_more(search.task.objective, constraints)
+    if constraints:
+        search.raise_lower(min(search.solve(task).lower, search.upper))
+        search.record("bound")
+        if floors and all(_has_only_floors(approximation) for approximation in approximations):
+            return
+
     total_risk = min(
-        sum(approximation.risks.sum() for approximation in approximations), 1 - THREE_SIGMA_TAIL
+        sum(approximation.risks.sum() for approximation in approximations), 1 - _EACH_TAIL
     )
-    valid_size = np.log1p(-(THREE_SIGMA_TAIL ** (1 / count))) / np.log1p(-total_risk)
+    valid_size = np.log1p(-(_EACH_TAIL ** (1 / count))) / np.log1p(-total_risk)
+    most_size = min([most_size, *(part.method.affordable(most_size) for part in approximations)])
     data_sizes = [
         approximation.scenario_count
         for approximation in approximations
@@ -115,15 +203,15 @@ def bound_by_replications(
         approximations = []
         count = 1
 
-    task = search.task
     bound = np.inf
     for number in range(count):
         if search.limit_reached() or bound <= search.lower or search.closed:
             return
         constraints = []
         for approximation in approximations:
+            all_rows = np.arange(approximation.row_count)
             replication = _replication(approximation, number, size, search.rng)
-            constraints += replication.holding(np.ones((size, approximation.row_count), dtype=bool))
+            constraints += _holding_the_worst(replication, np.arange(size), all_rows, point)
         bound = min(bound, search.solve(task.with_more(task.objective, constraints)).lower)
     search.raise_lower(min(bound, search.upper))
     search.record("bound")
@@ -140,14 +228,20 @@ def _replication(
     return approximation.with_scenarios(ScenarioSet(draws, np.full(size, 1 / size)))
 
 
-def _bound_by_each_row(search: Search, approximations: Sequence[SampledConstraint]) -> None:
-    """Raise the lower bound by holding each row alone at the level, where that is convex."""
-    task = search.task
-    with suppress(UnsupportedEventError):
-        constraints = []
-        for approximation in approximations:
-            method = approximation.method
-            if method.probability_method is not None and not method.event.confidence:
+def _has_only_floors(approximation: SampledConstraint) -> bool:
+    """Whether each group is one row with a floor, so that replications could add nothing."""
+    is_random = ~approximation.deterministic
+    has_one_row = approximation.method.event.most_in_a_group(is_random) <= 1
+    all_have_floors = (_meets_no_variable(approximation) == is_random).all()
+    return approximation.is_drawn and has_one_row and bool(all_have_floors)
+
+
+def _exact_floors(approximations: Sequence[SampledConstraint]) -> list[cp.Constraint]:
+    """Return the constraints that hold each row alone at the level, where they are known."""
+    constraints = []
+    for approximation in approximations:
+        method = approximation.method
+        if method.probability_method is not None and not method.event.confidence:
+            with suppress(UnsupportedEventError):
                 constraints += method.each_row(method.level)
-        if constraints:
-            search.raise_lower(search.solve(task.with_more(task.objective, constraints)).lower)
+    return constraints

@@ -35,7 +35,6 @@ from ..search import Search
 from .approximation import SampledConstraint, end_if_hopeless, general_methods, sample_approximation
 from .bounds import BOUND_IS_WIDE, bound_by_replications
 from .descent import Descent
-from .first import first_plan
 from .general import GeneralMethod
 from .path import path_of_plans
 
@@ -60,11 +59,17 @@ class WithConfidence(GeneralMethod):
                 "probability. Leave it out, and check the plan on held-out data with validate."
             )
         ordinary = {
-            method: sample_approximation(method, search)
+            method: sample_approximation(method, search, _draw_count(method, search))
             for method in general_methods(search)
             if not method.event.confidence
         }
         return end_if_hopeless(search, ordinary.values()) or ConfidentSearch(search, ordinary).run()
+
+
+def _draw_count(method: GeneralMethod, search: Search, failures: int = 300) -> int:
+    """Return how many draws shape the plans, for a constraint that has no data."""
+    risk = 1 - np.max(method.level)
+    return search.options.scenarios or method.affordable(failures / risk, risk)
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,12 @@ class _HoldOutTest:
     held_out: ScenarioSet
     #: For each group, how many of the held-out scenarios may fail.
     most_failures: Floats
+
+    @property
+    def discarded_fraction(self) -> Floats:
+        """The fraction of its risk that the plans discard: about what the test would let fail."""
+        allowed = self.held_out.weights.size * self.approximation.risks
+        return np.clip(self.most_failures / allowed, 0.5, 0.75)
 
     def accepts(self, point: Point) -> bool:
         method = self.approximation.method
@@ -120,9 +131,7 @@ class ConfidentSearch:
         self._on_all_data.append(approximation)
         if approximation.is_drawn:
             method = approximation.method
-            count = min(
-                method.draws_for(approximation.risks.min(), 0.1), 10 * approximation.scenario_count
-            )
+            count = method.affordable(5 * approximation.scenario_count, approximation.risks.min())
             fresh = drawn_scenarios(method.randoms, count, search.rng, search.sampling_deadline())
             most_failures = _most_failures(
                 fresh.weights.size, approximation.levels, stats.norm.cdf(3)
@@ -140,10 +149,6 @@ class ConfidentSearch:
         approximation = SampledConstraint(method, shaping)
         count = held_out.weights.size
         most_failures = _most_failures(count, approximation.levels, method.event.confidence)
-        # Discard about the fraction of the risk that the test would let fail.
-        approximation.final_fraction = np.clip(
-            most_failures / (count * approximation.risks), 0.5, 0.75
-        )
         self._shaping.append(approximation)
         self._tests.append(_HoldOutTest(approximation, held_out, most_failures))
 
@@ -151,7 +156,7 @@ class ConfidentSearch:
         search = self._search
         descent = Descent(search, self._shaping, self._task)
         if self._shaping:
-            centre = first_plan(search, descent, stages=2, on_finite_scenarios=False)
+            centre = descent.best_point()
         else:
             centre = search.solve(self._task)
         # A tolerance limit is a restriction, so infeasibility under one proves nothing.
@@ -161,12 +166,12 @@ class ConfidentSearch:
             return search.end_unbounded_on_sample()
 
         if centre.point and self._tests:
-            tested = [test.approximation for test in self._tests]
+            tested = {test.approximation: test.discarded_fraction for test in self._tests}
             self._offer_cheapest_accepted(path_of_plans(search, descent, tested, centre))
         elif centre.point:
             self._offer_cheapest_accepted([centre])
         search.record("plan")
-        bound_by_replications(search, self._on_all_data)
+        bound_by_replications(search, self._on_all_data, centre.point)
         return self._finish()
 
     def _offer_cheapest_accepted(self, plans: Iterable[Outcome]) -> None:

@@ -1,43 +1,101 @@
 """The CVaR approximation (Rockafellar and Uryasev), a convex restriction of a chance constraint.
 
-With g the excess of a group's worst row, it asks that ``t + E[max(g - t, 0)] / risk <= 0`` for some
-t. On draws, the answer is the optimum for that sample.
+With g the excess of a group's worst row, it asks that ``E[max(g + m, 0)] / risk <= m`` for some m.
+That is a stage whose margin and budget are one variable. On draws, the answer is the optimum for
+that sample.
 """
 
 import cvxpy as cp
+import numpy as np
 
 from ..._loop.progress import Outcome
+from ..._types import Floats, Point
 from ..search import Search
-from .approximation import end_if_hopeless, general_methods, sample_approximation
-from .descent import Descent
+from .approximation import SampledConstraint, end_if_hopeless, general_methods, sample_approximation
+from .descent import Descent, stage_at
 from .general import GeneralMethod
+from .model import ScenarioModel
+from .stage import Stage
+
+#: On draws, the sample has about this many failures in all, and at least so many in each group.
+_FAILURES_IN_ALL = 400
+_FAILURES_IN_A_GROUP = 10
 
 
 class CvarApproximation(GeneralMethod):
-    """A descent that discards no scenario. Only `compare` asks for it: it is not in the table.
+    """Only `compare` asks for this method: it is not in the table.
 
-    Any other searched constraint is met by one stage of the descent, and there is then no bound.
+    Any other searched constraint discards the scenarios that a descent chooses, and there is then
+    no bound.
     """
 
-    by_cvar = True
     precedence = 4
 
     def search(self, search: Search) -> Outcome:
-        approximations = [
-            sample_approximation(method, search) for method in general_methods(search)
-        ]
+        approximations = [_approximation(method, search) for method in general_methods(search)]
         if ending := end_if_hopeless(search, approximations):
             return ending
-        descent = Descent(search, approximations)
-        outcome = descent.start()
-        if outcome.point:
-            outcome = descent.stage(outcome, 1.0)
+        point = Descent(search, approximations).best_point().point if approximations[1:] else {}
+        stages = []
+        for approximation in approximations:
+            if isinstance(approximation.method, CvarApproximation):
+                stages.append(_CvarStage.of(approximation))
+            else:
+                stages.append(stage_at(approximation, point or approximation.arbitrary_point, 1.0))
+
+        model = ScenarioModel(search, search.task)
+        outcome, fell_short, is_settled = model.solve(stages, point)
+        search.record("plan")
         if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return search.end_as(outcome)
-        if outcome.point and descent.has_settled:
-            if not descent.fell_short:
-                search.offer(search.plan(outcome, descent.estimates(outcome)))
+        if outcome.point and is_settled:
+            if not fell_short:
+                estimates = [constraint.estimate(outcome.point) for constraint in approximations]
+                search.offer(search.plan(outcome, estimates))
             if len(approximations) == 1:
                 # The problem that was asked for is the CVaR problem itself, so this is its optimum.
                 search.raise_lower(search.upper)
         return search.end_by_bounds("", "")
+
+
+def _approximation(method: GeneralMethod, search: Search) -> SampledConstraint:
+    risks = np.broadcast_to(1 - method.level, method.event.group_count)
+    count = max(_FAILURES_IN_ALL / risks.sum(), _FAILURES_IN_A_GROUP / risks.min())
+    return sample_approximation(
+        method, search, search.options.scenarios or method.affordable(count)
+    )
+
+
+class _CvarStage(Stage):
+    """CVaR is that of the rows in the user's own units, so here every row scale is 1."""
+
+    _margins: cp.Variable
+
+    @classmethod
+    def of(cls, approximation: SampledConstraint) -> "_CvarStage":
+        approximation.scale = np.ones(approximation.row_count)
+        none_discarded = np.zeros_like(approximation.hopeless_groups)
+        zeros = np.zeros(approximation.group_count)
+        stage = cls(approximation, none_discarded, zeros, zeros)
+        stage._margins = cp.Variable(approximation.group_count)
+        return stage
+
+    @property
+    def holds(self) -> bool:
+        return False
+
+    def model(self, is_elastic: bool) -> tuple[list[cp.Constraint], cp.Expression]:
+        approximation = self.approximation
+        scenarios, rows = self.active_pairs()
+        constraints = [*approximation.deterministic_constraints(), self._margins >= 0]
+        if not rows.size:
+            return constraints, cp.Constant(0.0)
+        limits, violations = self.violations(scenarios, rows)
+        margins = self._margins[approximation.group_of_row[rows]]
+        constraints.append(approximation.scaled_excess(scenarios, rows) + margins <= limits)
+        if is_elastic:
+            return constraints, cp.sum(cp.pos(violations - self._margins))
+        return [*constraints, violations <= self._margins], cp.Constant(0.0)
+
+    def margins_at(self, point: Point) -> Floats:
+        return point[self._margins.id]

@@ -1,12 +1,13 @@
 """The optimum on finite scenarios, which is a choice of the scenarios that may fail.
 
-Iterated CVaR finds a good plan, and random restarts improve it. A mixed-integer model with a binary
-for each scenario then proves the optimum. Where that model cannot be built, or leaves a small
-problem open, the search branches on the scenarios itself.
+A descent finds a good plan, and random restarts improve it. A mixed-integer model with a binary for
+each scenario then proves the optimum. Where that model cannot be built, or leaves a small problem
+open, the search branches on the scenarios itself.
 """
 
+import itertools
+
 import cvxpy as cp
-import numpy as np
 
 from ..._loop.progress import Outcome
 from ..._master import NoSolverError
@@ -16,21 +17,22 @@ from ..search import Search
 from .approximation import end_if_hopeless, general_methods, sample_approximation
 from .big_m import TOO_MANY_SCENARIOS, Obstacle
 from .binaries import prove_with_binaries
-from .bounds import bound_by_subsets
+from .bounds import bound_by_subsets, bound_without_events
 from .branching import ScenarioBranching
 from .descent import Descent
-from .first import first_plan, second_plan
 from .general import GeneralMethod
 
-#: Without a time limit, the work that is spent on improving the first plan and on proving it, as
-#: the `Clock` counts it.
+#: Without a time limit, the most work that is spent after the first descent, as the `Clock` counts
+#: it. Restarts may take a fraction of that, or of the time limit, and at least so many seconds.
 _DEFAULT_SECONDS = 30.0
-#: The seconds that a first bound may take beyond the deadline.
-_LATE_BOUND_SECONDS = 0.3
+_RESTART_FRACTION = 0.1
+_LEAST_RESTART_SECONDS = 2.0
 #: If no more scenarios than this may fail, the binaries soon find the best plan unaided.
 _FEW_FAILURES = 25
-#: A model with more rows times scenarios times variables gets binaries only under a time limit.
+#: A model with more rows times scenarios times variables gets binaries only under a time limit,
+#: and with yet more gets none.
 _MOST_ENTRIES = 250_000
+_MOST_ENTRIES_EVER = 8_000_000
 _NOT_PROVED = Obstacle("The optimum on these scenarios was not proved.")
 
 
@@ -49,81 +51,121 @@ class FiniteScenarios(GeneralMethod):
         ]
         if ending := end_if_hopeless(search, approximations):
             return ending
-        failures = sum(
-            approximation.allowed_failures * approximation.group_count
-            for approximation in approximations
-        )
-        is_small = failures <= _FEW_FAILURES
         descent = Descent(search, approximations)
-        start = first_plan(search, descent, _stage_count(search, is_small))
+        start = descent.start()
         if start.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return search.end_as(start)
         if not start.point:
             return search.end_by_bounds("", "")
-        return ExactSearch(search, descent, start, is_small).run()
-
-
-def _stage_count(search: Search, is_small: bool) -> int:
-    """Return the first descent's stages: few if each is dear, or if the binaries will be quick."""
-    if is_small and search.has_integers and not search.has_goal:
-        return 0
-    return 2 if is_small or search.has_integers else 16
+        return ExactSearch(search, descent, start).run()
 
 
 class ExactSearch:
-    """Shares out the time after the first descent, among better plans, bounds and the proof.
+    """Shares out the time after the start, among better plans, bounds and the proof."""
 
-    ``start`` is where that descent ended. A problem ``is_small`` if few scenarios may fail.
-    """
-
-    def __init__(self, search: Search, descent: Descent, start: Outcome, is_small: bool):
+    def __init__(self, search: Search, descent: Descent, start: Outcome):
         self._search = search
         self._descent = descent
+        #: The last point of the first descent, which stands in for a plan until there is one.
         self._start = start
-        self._is_small = is_small
-        self._began = search.clock.now()
-        has_time_limit = search.clock.has_time_limit
-        self._deadline = search.deadline if has_time_limit else self._began + _DEFAULT_SECONDS
-        entries = sum(
-            approximation.scenario_count * approximation.row_count * variable.size
-            for approximation in descent.approximations
-            for variable in approximation.method.variables
+        approximations = descent.approximations
+        failures = sum(part.allowed_failures * part.group_count for part in approximations)
+        self._is_small = failures <= _FEW_FAILURES
+        self._entries = sum(
+            part.scenario_count * part.row_count * part.variable_count for part in approximations
         )
-        self._binaries_fit = entries <= _MOST_ENTRIES
+        self._deadline = search.deadline
+        self._has_bound_from_binaries = False
 
     def run(self) -> Outcome:
         search = self._search
-        if not self._is_small and not search.has_goal:
-            self._improve_before_proof()
+        end = self._first_descent()
+        if end.status == cp.UNBOUNDED:
+            return search.end_as(end)
+        if not search.has_goal and not self._is_small and search.goes_on():
+            bound_without_events(search)
+        began = search.clock.now()
+        if not search.clock.has_time_limit:
+            self._deadline = began + _DEFAULT_SECONDS
+        seconds = self._deadline - began
+        for_restarts = min(max(_RESTART_FRACTION * seconds, _LEAST_RESTART_SECONDS), seconds)
+
+        # Where each solve is dear, the binaries of a small problem find the best plan sooner.
+        improves_first = self._descent.model.is_kept or not self._is_small
+        if improves_first and not search.has_goal:
+            self._restart_descents(began + for_restarts, patience=4 if self._is_small else 15)
+        weak_bound = search.lower
         obstacle = self._prove()
+        self._has_bound_from_binaries = search.lower > weak_bound
         if obstacle is None:
             obstacle = _NOT_PROVED if self._is_small else TOO_MANY_SCENARIOS
         if self._should_branch(obstacle):
             unbounded = ScenarioBranching(search, self._descent, self._start).run()
             if unbounded is not None:
                 return search.end_as(unbounded)
-        if self._is_small and not search.has_goal and not search.closed:
-            self._improve_after_proof()
+        if not (search.has_goal or search.closed):
+            self._bound()
+            if search.clock.has_time_limit:
+                self._restart_descents(self._deadline, patience=25)
+            elif self._is_small:
+                self._restart_descents(search.clock.now() + for_restarts, patience=15)
         return search.end_by_bounds(obstacle.reason, obstacle.cure)
 
-    def _improve_before_proof(self) -> None:
-        """Seek a bound and better plans, leaving time for the binaries if they fit."""
-        if not self._search.has_integers:
-            second_plan(self._search, self._descent, self._start)
-        seconds = self._deadline - self._began
-        self._bound(self._began + seconds * (0.15 if self._binaries_fit else 0.6))
-        self._restart_descents(self._began + seconds * (0.6 if self._binaries_fit else 1.0))
+    def _first_descent(self) -> Outcome:
+        """Offer the start and the end of a descent from it, and return that end."""
+        search = self._search
+        descent = self._descent
+        descent.rescale(self._start.point)
+        stage_count = 6 if descent.model.is_kept or not self._is_small else 1
+        if search.has_integers:
+            stage_count = 0 if self._is_small else 2
+        if search.has_goal:
+            end = descent.lower_risk(self._start, min(stage_count, 2), offers=True)
+        else:
+            descent.offer(self._start)
+            search.record("plan")
+            if search.incumbent and not search.goes_on():
+                return self._start
+            end = descent.descend(self._start.point, stage_count).outcome
+            descent.offer(end)
+            search.record("plan")
+        if end.point:
+            self._start = end
+        return end
 
-    def _improve_after_proof(self) -> None:
-        """Seek a bound and better plans for a small problem that the proof has left open."""
-        if self._search.lower == -np.inf:
-            self._bound(max(self._deadline, self._search.clock.now() + _LATE_BOUND_SECONDS))
-        self._restart_descents(self._deadline)
+    def _restart_descents(self, deadline: float, patience: int) -> None:
+        """Descend again from the best point, until so many restarts in a row have gained nothing.
+
+        Each takes back some discarded scenarios, and ranks them with some noise.
+        """
+        search = self._search
+        descent = self._descent
+        rng = search.rng
+        if search.has_integers:
+            patience = 2
+        fruitless = 0
+        for number in itertools.count():
+            if fruitless >= patience or not self._goes_on(deadline):
+                return
+            point = self._best_point()
+            descent.rescale(point)
+            if number == 1:
+                end = descent.descend_from_even_point(point, stage_count=3)
+            else:
+                first_fraction, widening = rng.uniform(0.0, 0.8), rng.uniform(1, 4)
+                noise = rng.choice([0.05, 0.15, 0.4]) if number else 0.0
+                end = descent.descend(point, 4, first_fraction, widening, noise)
+            before = search.upper
+            descent.offer(end.outcome)
+            has_gained = search.incumbent is not None and search.upper < before - search.tolerance
+            fruitless = 0 if has_gained else fruitless + 1
+            search.record("plan")
 
     def _prove(self) -> Obstacle | None:
         """Solve the model with binaries if it is worth trying. Return what prevents it, if any."""
         search = self._search
-        if not search.goes_on() or not (self._binaries_fit or search.deadline < np.inf):
+        most_entries = _MOST_ENTRIES_EVER if search.clock.has_time_limit else _MOST_ENTRIES
+        if not search.goes_on() or self._entries > most_entries:
             return None
         try:
             return prove_with_binaries(search, self._descent, self._best_point(), self._deadline)
@@ -142,31 +184,15 @@ class ExactSearch:
             return False
         return (self._is_small or obstacle.needs_branching) and self._goes_on(self._deadline)
 
-    def _bound(self, deadline: float) -> None:
-        approximation = self._descent.approximations[0]
-        bound_by_subsets(
-            self._search, approximation, approximation.worst_at(self._best_point()), deadline
-        )
-
-    def _restart_descents(self, deadline: float) -> None:
-        """Descend again from the incumbent, until several restarts in a row have gained nothing."""
+    def _bound(self) -> None:
+        """Seek a bound from convex problems, if the binaries have given none."""
         search = self._search
-        patience = 2 if search.has_integers else 25
-        fruitless = 0
-        while search.incumbent and fruitless < patience and self._goes_on(deadline):
-            outcome = self._restart_from(search.incumbent.outcome, deadline)
-            fruitless = 0 if self._descent.offer(outcome) else fruitless + 1
-            search.record("plan")
-
-    def _restart_from(self, outcome: Outcome, deadline: float) -> Outcome:
-        """Take back some discarded scenarios at random, and choose again in four stages."""
-        rng = self._search.rng
-        noise = rng.choice([0.05, 0.15, 0.4])
-        for fraction in np.linspace(rng.uniform(0.3, 0.9), 1, 4):
-            if outcome.point and self._goes_on(deadline):
-                outcome = self._descent.stage(outcome, fraction, noise)
-                noise = 0.0
-        return outcome
+        if self._has_bound_from_binaries or search.is_called_off:
+            return
+        now = search.clock.now()
+        deadline = now + min((self._deadline - now) / 2, _DEFAULT_SECONDS / 5)
+        if self._goes_on(deadline):
+            bound_by_subsets(search, self._descent.approximations[0], self._best_point(), deadline)
 
     def _best_point(self) -> Point:
         incumbent = self._search.incumbent

@@ -1,19 +1,20 @@
 """The base of the methods for any rows that are convex in the variables for each draw.
 
 Nothing is known of such rows but their value under a draw. Their probability is a weighted count
-over the scenarios if those can be listed, and otherwise a count over fresh draws, with an exact
-binomial (Clopper-Pearson) error. A row's *excess* is ``low - high`` less its round-off tolerance,
+over the scenarios if those can be listed, and otherwise a count over fresh draws, which are weighted
+too if failures are rare. A row's *excess* is ``low - high`` less its round-off tolerance,
 and the row fails if its excess is above 0.
 """
 
 import time
-from collections.abc import Iterator
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy import special, stats
 
+from ..._arrays import max_in_groups
 from ..._distributions import (
+    LEAST_MASS,
     Accuracy,
     Estimate,
     Samples,
@@ -23,31 +24,38 @@ from ..._distributions import (
 )
 from ..._errors import TooLargeError
 from ..._expressions.domains import DomainEvaluator
-from ..._expressions.finite import ScenarioSet, fresh_draws
-from ..._expressions.graph import Evaluator, leaves, of_kind
-from ..._expressions.outcomes import Outcomes
+from ..._expressions.finite import ScenarioSet
+from ..._expressions.graph import Evaluator, has_leaf, leaves, of_kind
+from ..._expressions.outcomes import NUMBERS_AT_ONCE, Outcomes
 from ..._expressions.random import slow_entries, source_of
+from ..._expressions.sampler import THREE_SIGMA_TAIL, Sampler, Tally
+from ..._expressions.slopes import Differentiator
+from ..._expressions.split import Splitter
 from ..._model.event import Event
 from ..._model.method import Level, Method
 from ..._types import Floats, Mask, Numbers, Point
 from ..search import SearchedMethod
 
-#: The chance of being off by three standard errors in one direction.
-THREE_SIGMA_TAIL = float(special.ndtr(-3))
-#: The most numbers that are drawn for one estimate, and that are kept for all scenarios and rows.
+#: The most numbers that are drawn for one estimate, that are held in a sample of draws, and that
+#: are held for all the rows of given scenarios.
 MOST_DRAWN = 60_000_000
+MOST_HELD = 12_000_000
 _MOST_KEPT = 50_000_000
+#: If plain draws need no more numbers than this, fitting a proposal would take longer.
+_FEW_NUMBERS = 3_000_000
+#: With more entries than this, a proposal is fitted only if plain draws would show few failures.
+_MANY_ENTRIES = 200
+_ENOUGH_FAILURES = 1000
 #: The most numbers that are drawn where each takes root-finding, unless they show too few failures.
 _MOST_SLOW = 10_000
 _FEWEST_SLOW_FAILURES = 100
+#: A first look takes so many draws, and aims the sampler if fewer than so many fail.
 _PILOT_DRAWS = 20_000
+_FEWEST_PILOT_FAILURES = 100
 
 
 class GeneralMethod(SearchedMethod):
     """A method that knows its rows only by their values under given draws."""
-
-    #: Whether the CVaR approximation is wanted in place of the level itself.
-    by_cvar = False
 
     def __init__(self, event: Event, level: Level, probability_method: Method | None = None):
         super().__init__(event, level)
@@ -65,21 +73,37 @@ class GeneralMethod(SearchedMethod):
                 "limit. Use fewer of either."
             )
 
+    @cached_property
+    def deterministic(self) -> Mask:
+        """The rows that no draw moves."""
+        return ~Splitter().reads_draws([inequality.expr for inequality in self.inequalities])
+
+    @cached_property
+    def has_variables(self) -> Mask:
+        """The rows of the inequalities in which some variable appears."""
+        marks = [has_leaf([inequality], cp.Variable) for inequality in self.inequalities]
+        return np.repeat(marks, [inequality.size for inequality in self.inequalities])
+
+    @cached_property
+    def differentiator(self) -> Differentiator:
+        return Differentiator([inequality.expr for inequality in self.inequalities])
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to make and to try at once."""
+        return max(NUMBERS_AT_ONCE // (4 * self.numbers_per_draw), 2)
+
     def probability(self, evaluator: Evaluator, accuracy: Accuracy) -> Estimate:
         point = evaluator.point
         if self.probability_method is not None:
             return self.probability_method.probability(DomainEvaluator(point), accuracy)
         if scenarios := self.event.scenarios:
-            failed = self.worst_in_groups(self.excess_in(scenarios, point)) > 0
+            failed = self.worst_in_groups(self.excess_in(scenarios, point) > 0)
             return self.probability_on_scenarios(failed, scenarios.weights)
-
-        pilot_count = min(_PILOT_DRAWS, self.draws_for(0.5, accuracy.tolerance))
+        sampler, risks = self._pilot(point, accuracy)
+        count = self.draws_for(risks, accuracy.tolerance, sampler)
         deadline = time.perf_counter() + accuracy.seconds
-        failures, pilot_count = self._count_failures(point, pilot_count, accuracy.rng, deadline)
-        count = self.draws_for(max(failures.max(), 1) / pilot_count, accuracy.tolerance)
-        return self.estimate_by_sampling(
-            point, count, accuracy.rng, time.perf_counter() + accuracy.seconds
-        )
+        return self.estimate_by_sampling(point, sampler, count, accuracy.rng, deadline)
 
     def row_risks(self, evaluator: Evaluator) -> Floats:
         point = evaluator.point
@@ -87,9 +111,14 @@ class GeneralMethod(SearchedMethod):
             return self.probability_method.row_risks(DomainEvaluator(point))
         if scenarios := self.event.scenarios:
             return scenarios.weights @ (self.excess_in(scenarios, point) > 0)
-        count = self.draws_for(risk=0.1, tolerance=0.02)
-        batches = self.simulate(point, count, np.random.default_rng(0))
-        return sum((excess > 0).sum(axis=0) for excess in batches) / count
+        rng = np.random.default_rng(0)
+        sampler, _ = self._pilot(point, Accuracy(0.1, rng))
+        count = self.draws_for(np.array([0.1]), 0.02, Sampler(self.randoms))
+        outcomes = Outcomes(self.inequalities, point=point)
+        tally = Tally(sampler, self.event.row_count)
+        for batch in sampler.batches(count, rng, outcomes.batch):
+            tally.add(~outcomes(batch.draws), batch.weights)
+        return tally.risks
 
     def each_row(self, level: Numbers) -> list[cp.Constraint]:
         return (
@@ -117,22 +146,9 @@ class GeneralMethod(SearchedMethod):
         batches = scenarios.batches(outcomes.batch)
         return np.vstack([outcomes.excess(batch.draws) for batch in batches])
 
-    def simulate(
-        self, point: Point, count: int, rng: np.random.Generator, deadline: float = np.inf
-    ) -> Iterator[Floats]:
-        """Yield the rows' excess under so many fresh draws, or as many as there is time for."""
-        outcomes = Outcomes(self.inequalities, point=point)
-        for draws in fresh_draws(self.randoms, count, rng, outcomes.batch, deadline):
-            yield outcomes.excess(draws)
-
     def worst_in_groups(self, by_row: Floats) -> Floats:
         """Reduce an array with a column for each row to the greatest entry of each group."""
-        event = self.event
-        if event.group_count == 1:
-            return by_row.max(axis=1, keepdims=True)
-        order = np.argsort(event.group, kind="stable")
-        starts = np.searchsorted(event.group[order], np.arange(event.group_count))
-        return np.maximum.reduceat(by_row[:, order], starts, axis=1)
+        return max_in_groups(by_row, self.event.group)
 
     def probability_on_scenarios(self, failed: Mask, weights: Floats) -> Estimate:
         """Return the exact probability, given which groups fail in each scenario."""
@@ -141,42 +157,70 @@ class GeneralMethod(SearchedMethod):
         )
 
     def estimate_by_sampling(
-        self, point: Point, count: int, rng: np.random.Generator, deadline: float = np.inf
+        self, point: Point, sampler: Sampler, count: int, rng: np.random.Generator, deadline: float
     ) -> Estimate:
-        """Estimate the probability from so many fresh draws."""
-        failures, count = self._count_failures(point, count, rng, deadline)
-        risk = failures / count
-        most_risk = np.nan_to_num(
-            stats.beta.isf(THREE_SIGMA_TAIL, failures + 1, count - failures), nan=1.0
-        )
-        return Estimate(
-            self._per_group(load_from_risk_and_chance(risk, 1 - risk)),
-            self._per_group(most_risk - risk),
-        )
+        """Estimate the probability from so many fresh draws, or as many as there is time for."""
+        tally = self._tally(point, sampler, count, rng, deadline)
+        aimed_at = LEAST_MASS if self.level is None else 1 - self.level
+        _, most_risks = tally.interval(THREE_SIGMA_TAIL, aimed_at)
+        loads = load_from_risk_and_chance(tally.risks, 1 - tally.risks)
+        return Estimate(self._per_group(loads), self._per_group(most_risks - tally.risks))
 
-    def most_draws(self, risk: float) -> int:
-        """Return how many draws can be afforded in one pass, to measure about this risk."""
+    def sampler_for(
+        self, point: Point, risks: Floats, tolerance: float, rng: np.random.Generator
+    ) -> Sampler:
+        """Return a sampler that measures these risks near a point, aimed only if that pays."""
+        plain = Sampler(self.randoms)
+        numbers = _draws_needed(risks, tolerance, plain) * self.numbers_per_draw
+        sees_enough = risks.min() * MOST_DRAWN / self.numbers_per_draw >= _ENOUGH_FAILURES
+        entry_count = sum(random.size for random in self.randoms)
+        if numbers <= _FEW_NUMBERS or (sees_enough and entry_count > _MANY_ENTRIES):
+            return plain
+        outcomes = Outcomes(self.inequalities, point=point)
+        return plain.aimed(outcomes.excess, self.event.group, risks, rng)
+
+    def draws_for(self, risks: Floats, tolerance: float, sampler: Sampler) -> int:
+        """Return how many draws make three standard errors ``tolerance * risk``, if they fit."""
+        rarest = np.minimum(risks, 1 - risks).min()
         most = MOST_DRAWN / self.numbers_per_draw
+        return self._within(_draws_needed(risks, tolerance, sampler), most, rarest)
+
+    def affordable(self, count: float, risk: float = 0.5) -> int:
+        """Return so many draws, or as many as can be held, to measure about this risk."""
+        return self._within(count, MOST_HELD / self.numbers_per_draw, risk)
+
+    def _within(self, count: float, most: float, risk: float) -> int:
         if slow_count := slow_entries(self.randoms):
             most = min(most, max(_MOST_SLOW / slow_count, _FEWEST_SLOW_FAILURES / risk))
-        return int(max(most, 100))
+        return int(max(min(count, most), 100))
 
-    def draws_for(self, risk: float, tolerance: float) -> int:
-        """Return how many draws make three standard errors ``tolerance * risk``, if they fit."""
-        rarer = max(min(risk, 1 - risk), 1 / MOST_DRAWN)
-        needed = 9 * (1 - rarer) / (rarer * tolerance**2)
-        return int(np.clip(needed, 100, self.most_draws(rarer)))
+    def _pilot(self, point: Point, accuracy: Accuracy) -> tuple[Sampler, Floats]:
+        """Return a sampler for the failures at a point, and rough risks by which to size its run."""
+        plain = Sampler(self.randoms)
+        count = self.affordable(_PILOT_DRAWS)
+        deadline = time.perf_counter() + accuracy.seconds
+        tally = self._tally(point, plain, count, accuracy.rng, deadline)
+        failures = tally.failures.max()
+        risks = np.full(tally.risks.size, np.clip(failures, 1, tally.count - 1) / tally.count)
+        if failures >= _FEWEST_PILOT_FAILURES:
+            return plain, risks
+        outcomes = Outcomes(self.inequalities, point=point)
+        return plain.aimed(outcomes.excess, self.event.group, None, accuracy.rng), risks
 
-    def _count_failures(
-        self, point: Point, count: int, rng: np.random.Generator, deadline: float
-    ) -> tuple[Floats, int]:
-        """Return how often each group failed, and in how many draws."""
-        failures = np.zeros(self.event.group_count)
-        drawn = 0
-        for excess in self.simulate(point, count, rng, deadline):
-            failures += (self.worst_in_groups(excess) > 0).sum(axis=0)
-            drawn += len(excess)
-        return failures, drawn
+    def _tally(
+        self, point: Point, sampler: Sampler, count: int, rng: np.random.Generator, deadline: float
+    ) -> Tally:
+        outcomes = Outcomes(self.inequalities, point=point)
+        tally = Tally(sampler, self.event.group_count)
+        for batch in sampler.batches(count, rng, min(outcomes.batch, self.batch_size), deadline):
+            tally.add(self.worst_in_groups(~outcomes(batch.draws)), batch.weights)
+        return tally
 
     def _per_group(self, numbers: Floats) -> Numbers:
         return float(numbers[0]) if self.event.is_joint else numbers
+
+
+def _draws_needed(risks: Floats, tolerance: float, sampler: Sampler) -> float:
+    """Return how many draws make three standard errors this fraction of each risk or chance."""
+    allowed = tolerance * np.minimum(1.0, (1 - risks) / risks)
+    return float((9 * sampler.variance(risks) / allowed**2).max())

@@ -1,23 +1,26 @@
 """A path of plans from the most cautious to the boldest, for `confident` to test in order.
 
-The plans differ in their margins, which are read from the excess at a *centre*, the end of a
-descent. The first margins lie beyond the worst scenario, and the last lets a little more than the
+The plans solve one stage with a budget, under different margins. Those are read from the excess at
+the *centre*, the plan with no margin. The first margins lie beyond the worst scenario, and the last lets a little more than the
 risk fail. Only the scenarios that shape the plans are read here.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from ..._errors import NotConvexError
 from ..._expressions.finite import ScenarioSet
 from ..._loop.progress import Outcome
 from ..._loop.run import without_noise
-from ..._types import Floats
+from ..._types import Floats, Ints, Point
 from ..search import Search
 from .approximation import ATOM_MARGIN, SampledConstraint
-from .descent import Descent
+from .descent import Descent, stage_at
+from .model import ScenarioModel, Solved
+from .stage import Stage
 
 #: The first margins lie beyond the worst scenario, by these multiples of its distance from the last
 #: margin. The later ones let these fractions of the risk fail.
@@ -26,9 +29,19 @@ _FAILING_FRACTIONS = np.array([0.0, 0.2, 0.45, 0.75, 1.1])
 
 
 def path_of_plans(
-    search: Search, descent: Descent, tested: Sequence[SampledConstraint], centre: Outcome
+    search: Search, descent: Descent, tested: Mapping[SampledConstraint, Floats], start: Outcome
 ) -> Iterator[Outcome]:
-    """Yield the plans, as the margins of the ``tested`` constraints fall together."""
+    """Yield the plans, as the margins of the ``tested`` constraints fall together.
+
+    ``tested`` has the fraction of its risk that each discards at the ``start``.
+    """
+    stages = [
+        stage_at(approximation, start.point, tested.get(approximation, 1.0))
+        for approximation in descent.approximations
+    ]
+    centre = _solved_with(descent, stages, {}, start).outcome
+    if not centre.point:
+        centre = start
     # Where all else is convex, points between two plans are plans too, and need no solve.
     has_untested = len(tested) < len(descent.approximations)
     is_convex = not (search.has_integers or descent.task.chance_constraints or has_untested)
@@ -44,20 +57,34 @@ def path_of_plans(
         yield previous
     atom_margin = 0.0 if search.has_integers else ATOM_MARGIN
     for all_margins in zip(*schedules, strict=True):
-        for approximation, margins in zip(tested, all_margins, strict=True):
-            approximation.margins = margins + atom_margin
-        plan = descent.stage(centre, 1.0, rescale=False)
+        margins = {
+            approximation: margin + atom_margin
+            for approximation, margin in zip(tested, all_margins, strict=True)
+        }
+        plan, fell_short, _ = _solved_with(descent, stages, margins, previous or centre)
         if not plan.point:
             return
         if previous is not None:
-            if descent.fell_short:
-                continue  # it has only the most slack on the scenarios, and is fitted to them
+            if fell_short:
+                continue  # it has only the least violation on the scenarios, and is fitted to them
             if is_convex:
                 yield from _plans_between(search, previous, plan)
         yield plan
         previous = plan
         if search.limit_reached():
             return
+
+
+def _solved_with(
+    descent: Descent,
+    stages: list[Stage],
+    margins: Mapping[SampledConstraint, Floats],
+    previous: Outcome,
+) -> Solved:
+    stages = [
+        replace(stage, margins=margins.get(stage.approximation, stage.margins)) for stage in stages
+    ]
+    return descent.model.hold(stages, previous.point)
 
 
 def _margin_schedule(
@@ -98,24 +125,33 @@ def _most_cautious_plan(
     A few scenarios leave directions in which a large plan looks safe. The corners do not, so this
     plan does nothing if nothing else is safe. ``margins`` has those of the tested constraints.
     """
-    approximations = []
-    kept = []
+    stages = []
     for approximation in descent.approximations:
         if approximation in margins:
-            widened = approximation.with_scenarios(
-                _with_box_corners(approximation.scenarios, search.rng)
-            )
-            widened.margins = margins[approximation]
-            approximations.append(widened)
-            kept.append(~approximation.method.worst_in_groups(widened.hopeless))
+            corners = _with_box_corners(approximation.scenarios, search.rng)
+            widened = approximation.with_scenarios(corners)
+            stage = _EvenStage.holding(widened, widened.hopeless_groups)
+            stages.append(replace(stage, margins=margins[approximation]))
         else:  # an untested constraint keeps the scenarios that hold at the centre
-            approximations.append(approximation)
-            kept.append(approximation.worst_at(centre.point) <= 0)
+            stages.append(Stage.holding(approximation, approximation.worst_at(centre.point) > 0))
     try:
-        outcome = Descent(search, approximations, descent.task).hold(centre, kept)
+        outcome = ScenarioModel(search, descent.task).hold(stages, centre.point).outcome
     except NotConvexError:  # a row that is convex for each scenario need not be so at a corner
         return None
     return without_noise(outcome) if outcome.point else None
+
+
+class _EvenStage(Stage):
+    """A stage that, if it is infeasible, makes its worst pair as good as it can be."""
+
+    _shortfall: cp.Variable | None = None
+
+    def violations(self, scenarios: Ints, rows: Ints) -> tuple[cp.Expression, cp.Expression]:
+        self._shortfall = cp.Variable(nonneg=True)
+        return self._shortfall, self._shortfall
+
+    def margins_at(self, point: Point) -> Floats:
+        return self.margins - (0.0 if self._shortfall is None else point[self._shortfall.id])
 
 
 def _with_box_corners(scenarios: ScenarioSet, rng: np.random.Generator) -> ScenarioSet:

@@ -1,17 +1,25 @@
-"""Any distribution that can be drawn from, by sample approximation with a calibrated margin.
+"""Any distribution that can be drawn from, by cuts on the quantile.
 
-A descent on some draws gives a plan. Each group's margin is then moved until a far larger sample
-puts the risk just inside the level, and fresh draws, which have chosen nothing, check the result.
-The lower bound comes from replications.
+1. A descent on a few hundred draws gives a start. No other draws enter a solver.
+2. Steps on a `QuantileModel` lead to a local optimum, first on a small sample and then on a larger.
+3. Further steps put the risk just inside the level, by a `Calibration` on a far larger sample.
+4. Fresh draws, which have chosen nothing, check the plan.
+
+Each sample is aimed at the failures of the latest point, so a small risk costs about as much as a
+large one. The bound comes from each row's own quantile, and from replications.
 """
 
-import time
+from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from scipy import special
 
+from ..._errors import TooLargeError
 from ..._expressions.graph import Evaluator
-from ..._loop.progress import Outcome
+from ..._expressions.sampler import Sampler
+from ..._loop.progress import LEAST_RISK, Outcome
 from ..._loop.run import without_noise
 from ..._loop.stops import UNBOUNDED_STATUSES
 from ..._model.event import Event
@@ -19,18 +27,33 @@ from ..._types import Floats, Point
 from ..search import Search
 from .approximation import (
     ATOM_MARGIN,
-    MOST_HELD,
     SampledConstraint,
     end_if_hopeless,
     general_methods,
     sample_approximation,
 )
-from .bounds import BOUND_IS_WIDE, bound_by_replications
+from .bounds import BOUND_IS_WIDE, bound_by_replications, row_floors
+from .calibration import Calibration
 from .descent import Descent
-from .first import first_plan
-from .general import GeneralMethod
+from .general import MOST_DRAWN, GeneralMethod
+from .model import ScenarioModel
+from .quantile import Expansion, QuantileModel
+from .stage import Stage
 
 _WAS_SAMPLED = "The event was sampled, and the level checked on fresh draws."
+#: A check on fresh draws that expects fewer failures than this could hardly be passed.
+_FEWEST_FAILURES = 30
+#: The start is found at no smaller risk. A rarer event has its normals stretched to make up for it.
+_START_RISK = 0.025
+#: For each sample in turn: its size as a fraction of the last one's, its bandwidth, and the error
+#: at which its steps end. Errors are counted in spreads, and so are fractions of the risk.
+_PHASES = [(0.2, 0.8, 0.03), (1.0, 0.4, 0.004)]
+#: A step need not be proved optimal to within less than this, which the noise of sampling dwarfs.
+_STEP_GAP = 5e-4
+#: In spreads, the most slack that a goal is given, which keeps that problem bounded.
+_MOST_SLACK = 10.0
+#: In row scales. A plan that needed a wider margin than this may be worth improving.
+_FINE_MARGIN = 0.01
 
 
 class Sampling(GeneralMethod):
@@ -43,170 +66,397 @@ class Sampling(GeneralMethod):
         return True
 
     def search(self, search: Search) -> Outcome:
+        methods = general_methods(search)
+        for method in methods:
+            _check_size(method, search.options.scenarios or 0)
         approximations = [
-            sample_approximation(method, search) for method in general_methods(search)
+            sample_approximation(method, search, _start_count(method, search)) for method in methods
         ]
-        return (
-            end_if_hopeless(search, approximations) or SampledSearch(search, approximations).run()
+        if ending := end_if_hopeless(search, approximations):
+            return ending
+        return SampledSearch(search, approximations).run()
+
+
+def _check_size(method: GeneralMethod, asked_count: int) -> None:
+    if method.event.scenarios is not None:
+        return
+    if asked_count * method.numbers_per_draw > MOST_DRAWN:
+        raise TooLargeError(
+            f"scenarios={asked_count:,} would take more than {MOST_DRAWN:,} numbers, which is "
+            "the limit. Ask for fewer."
+        )
+    risk = 0.5 if method.level is None else 1 - np.max(method.level)
+    if risk * (MOST_DRAWN // method.numbers_per_draw) >= _FEWEST_FAILURES:
+        return
+    if risk < LEAST_RISK / 2 or not Sampler(method.randoms).can_be_aimed:
+        raise TooLargeError(
+            "This event has no exact method, and checking so small a risk would take more than "
+            f"{MOST_DRAWN:,} random numbers, which is the limit. Allow more risk. Risks down to "
+            f"{LEAST_RISK:g} can be checked for up to 1,000 draws that are all normal, Student's t, "
+            "or from SciPy's univariate distributions with a formula for their quantiles."
         )
 
 
+def _start_count(method: GeneralMethod, search: Search, most_numbers: int = 200_000) -> int:
+    """Return how many draws give each group a few failures for each of its variables."""
+    risk = 0.1 if method.level is None else max(1 - np.max(method.level), _START_RISK)
+    groups = method.event.group_count
+    failures = np.clip(2 * sum(variable.size for variable in method.variables) / groups, 30, 100)
+    failures = max((10 if search.has_integers else failures) / np.sqrt(groups), 2)
+    most = most_numbers / method.numbers_per_draw
+    wanted = min(failures / min(risk, 0.25), most)
+    return method.affordable(wanted)
+
+
 class SampledSearch:
-    """Calibrates and checks a plan, with more caution after each check that fails."""
+    """``approximations`` has each constraint on its own scenarios, or on the draws for the start."""
 
     def __init__(self, search: Search, approximations: list[SampledConstraint]):
         self._search = search
         self._approximations = approximations
-        self._descent = Descent(search, approximations)
-        #: The constraints whose margins are moved: those on draws, other than a goal.
-        self._calibrated = [
-            approximation
-            for approximation in approximations
-            if approximation.is_drawn and approximation.method.level is not None
-        ]
-        if not search.has_integers:
-            for approximation in self._calibrated:
-                approximation.margins = approximation.margins + ATOM_MARGIN
-        #: Every trial of a margin sees the same draws, which this seed makes.
-        self._calibration_seed = search.rng.integers(2**63)
+        self._drawn = [constraint for constraint in approximations if constraint.is_drawn]
+        #: For each constraint on draws: how it is sampled, and its model on the latest sample.
+        self._samplers = [Sampler(constraint.method.randoms) for constraint in self._drawn]
+        self._models: list[QuantileModel] = []
+        self._calibrations: dict[QuantileModel, Calibration] = {}
+        #: Each constraint on finite scenarios keeps those that held at the start.
+        self._finite_stages: list[Stage] = []
 
     def run(self, most_checks: int = 4) -> Outcome:
         search = self._search
-        outcome = first_plan(search, self._descent, stages=4, on_finite_scenarios=False)
+        outcome = start = self._start()
         if outcome.status == cp.INFEASIBLE:
             return search.end_as(outcome)
         if outcome.status in UNBOUNDED_STATUSES:
             return search.end_unbounded_on_sample()
+        if not outcome.point:
+            return search.end_by_bounds(_WAS_SAMPLED, "", self._drawn[0].scenario_count)
+
+        phases = _PHASES
+        if search.has_goal:  # its risk falls from phase to phase, and its sample must follow
+            phases = [_PHASES[0], *_PHASES]
+        elif search.has_integers:  # each step is dear
+            phases = _PHASES[1:]
+        for size, bandwidth, tolerance in phases:
+            if not self._models or search.goes_on():
+                self._resample(outcome.point, size, bandwidth)
+                outcome, has_settled = self._descend(outcome, tolerance)
         for failed_checks in range(most_checks):
-            calibrated = self._calibrate(outcome, failed_checks) if outcome.point else None
-            if calibrated is None or self._check(calibrated) or not search.goes_on():
+            self._draw_calibrations(outcome.point, failed_checks)
+            calibrated = self._calibrate(outcome)
+            if calibrated is None or not (has_settled or search.has_integers or search.has_goal):
+                calibrated = self._by_scenarios(start, calibrated)
+            # If no point has passed, the check may pass this one all the same.
+            outcome = calibrated or outcome
+            if self._check(outcome) or not search.goes_on():
                 break
-            outcome = calibrated
+            self._resample(outcome.point, *_PHASES[-1][:2])
         if not search.has_goal:
-            bound_by_replications(search, self._approximations)
-        count = max(
-            approximation.scenario_count
-            for approximation in self._approximations
-            if approximation.is_drawn
-        )
+            self._bound(outcome.point)
+        count = max(model.approximation.scenario_count for model in self._models)
         return search.end_by_bounds(_WAS_SAMPLED, BOUND_IS_WIDE, count)
+
+    def _start(self) -> Outcome:
+        """Solve the sample approximation, on few draws and at no very small risk."""
+        search = self._search
+        for_start = []
+        for constraint in self._approximations:
+            if constraint.is_drawn and constraint.risks.min() < _START_RISK:
+                constraint = _at_ordinary_risk(constraint, search.rng)
+            for_start.append(constraint)
+        outcome = Descent(search, for_start).best_point()
+        search.record("local")
+        for constraint in for_start:
+            if outcome.point and not constraint.is_drawn:
+                failing = constraint.worst_at(outcome.point) > 0
+                if constraint.method.level is not None:
+                    failing = constraint.worst_scenarios(
+                        constraint.worst_scaled(outcome.point), constraint.risks
+                    )
+                self._finite_stages.append(Stage.holding(constraint, failing))
+        return outcome
+
+    def _resample(self, point: Point, size: float, bandwidth: float) -> None:
+        """Model each constraint afresh about a point, on a sample that is aimed at its failures."""
+        search = self._search
+        # Plain draws that have served once are kept to, unless a plan has failed its check.
+        may_aim = not self._models or bool(self._calibrations)
+        self._models = []
+        self._calibrations = {}
+        for index, constraint in enumerate(self._drawn):
+            method = constraint.method
+            constraint.rescale(point)
+            risks = constraint.risks
+            if method.level is None:
+                risks = _goal_risk(method, point, search)
+            sampler = self._samplers[index]
+            if may_aim or sampler.proposal is not None or method.level is None:
+                sampler = method.sampler_for(point, risks, search.options.risk_tol, search.rng)
+                self._samplers[index] = sampler
+
+            # Each variable that the sample fits costs about 1 / (2 * failures) of the risk.
+            failures = np.clip(50 * constraint.variable_count / risks.size, 2000, 10_000)
+            wanted = failures * (1 + sampler.variance(risks).max())
+            count = search.options.scenarios or method.affordable(wanted, risks.min())
+            count = max(int(size * count), min(count, int(wanted * 400 / failures)))
+            scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
+            sample = constraint.with_scenarios(scenarios.by_column())
+            sample.risks = risks
+            self._models.append(QuantileModel(sample, bandwidth, point))
+
+    # Steps
+
+    def _step(self, previous: Point, damping: float, margin: float = 0.0) -> Outcome:
+        """Solve the models. If they are infeasible, find the point that comes nearest."""
+        if any(model.centre.violation == np.inf for model in self._models):
+            return Outcome(cp.SOLVER_ERROR, "", -np.inf, np.inf, np.inf)
+        outcome = self._solve(previous, damping, margin, self._goal_models)
+        if outcome.status in UNBOUNDED_STATUSES:
+            for model in self._models:
+                model.limit_moves()
+            outcome = self._solve(previous, damping, margin, self._goal_models)
+        is_infeasible = not outcome.point and outcome.status not in UNBOUNDED_STATUSES
+        if is_infeasible and len(self._goal_models) < len(self._models):
+            outcome = self._solve(previous, damping, margin, self._models)
+        self._search.record("local")
+        return outcome
+
+    def _solve(
+        self, previous: Point, damping: float, margin: float, elastic: Sequence[QuantileModel]
+    ) -> Outcome:
+        """Minimise the greatest quantile of the ``elastic`` models, or with none, the cost."""
+        search = self._search
+        slack = cp.Variable(bounds=[-_MOST_SLACK, None])
+        constraints = []
+        for model in self._models:
+            allowance = slack if model in elastic else 0.0
+            constraints += model.constraints(damping, margin, allowance)
+        objective = cp.Minimize(slack) if elastic else search.task.objective
+        stages = [replace(stage) for stage in self._finite_stages]
+        task = search.task.with_more(objective, constraints)
+        model = ScenarioModel(search, task, gap=_STEP_GAP)
+        solved = model.hold(stages, previous)
+        return replace(solved.outcome, point={}) if solved.fell_short else solved.outcome
+
+    @property
+    def _goal_models(self) -> list[QuantileModel]:
+        return [model for model in self._models if model.approximation.method.level is None]
+
+    def _descend(self, centre: Outcome, tolerance: float) -> tuple[Outcome, bool]:
+        """Take steps until the models predict the quantiles well. Return the centre, and if they do.
+
+        A step becomes the centre if it misses the levels by less than the centre does, or than an
+        allowance that shrinks from step to step. Any other step still leaves its cuts.
+        """
+        damping = 1.0
+        allowance = 1.0
+        for _ in range(6 if self._search.has_integers else 20):
+            if not self._search.goes_on():
+                break
+            trial = self._step(centre.point, damping)
+            if not trial.point:
+                break
+            expansions = [model.expansion_at(trial.point) for model in self._models]
+            pairs = list(zip(self._models, expansions, strict=True))
+            error = max(_model_error(model, expansion) for model, expansion in pairs)
+            is_accepted = self._is_progress(expansions, allowance)
+            for model, expansion in pairs:
+                model.add_cuts(expansion)
+                if expansion.violation == np.inf:  # too many draws have left a domain
+                    model.reach = abs(expansion.features - model.centre.features) / 2
+                elif is_accepted:
+                    model.centre = expansion
+            if is_accepted:
+                centre = trial
+            if error < tolerance + max(model.noise for model in self._models):
+                return centre, True
+            damping = max(damping / 2, 1.0) if is_accepted else 2.5 * damping
+            allowance = max(0.6 * allowance, tolerance)
+        return centre, False
+
+    def _is_progress(self, expansions: Sequence[Expansion], allowance: float) -> bool:
+        violation = violation_before = goal_gain = 0.0
+        for model, expansion in zip(self._models, expansions, strict=True):
+            value = (expansion.values / model.centre.units).max()
+            if model in self._goal_models:
+                goal_gain = model.centre.violation - value
+            else:
+                violation = max(violation, value)
+                violation_before = max(violation_before, model.centre.violation)
+        if violation_before > allowance:
+            return violation < violation_before
+        return violation <= allowance and goal_gain >= 0
+
+    # The plan
+
+    def _draw_calibrations(self, point: Point, failed_checks: int) -> None:
+        """Draw the calibration samples, whose quantiles from now on replace the models' own."""
+        for model, sampler in zip(self._models, self._samplers, strict=True):
+            if model not in self._goal_models:
+                approximation = model.approximation
+                calibration = Calibration(
+                    self._search, approximation, sampler, point, failed_checks
+                )
+                model.shift(calibration.values(point, model.centre.units))
+                self._calibrations[model] = calibration
+
+    def _calibrate(self, outcome: Outcome, most_trials: int = 6) -> Outcome | None:
+        """Take steps until a point passes on the calibration samples, and return it if one does."""
+        search = self._search
+        if not self._calibrations:
+            return without_noise(outcome)
+        passing = outcome if self._passes(outcome) else None
+
+        # A margin grows while the points miss, as they do if the models are poor or an atom is near.
+        margin = 0.0 if search.has_integers else ATOM_MARGIN
+        for trial in range(most_trials):
+            if not search.goes_on() or (passing and trial > 1):
+                break
+            stepped = self._step(outcome.point, 1.0 if search.has_integers else 4.0, margin)
+            if not stepped.point:
+                break
+            outcome = without_noise(stepped)
+            is_rough = search.has_integers or margin > _FINE_MARGIN
+            if self._passes(outcome):
+                return self._improved(outcome) if is_rough and not search.has_goal else outcome
+            self._add_calibrated_cuts(outcome.point, recentre=True)
+            if trial:
+                miss = max(model.centre.values.max() for model in self._calibrations)
+                margin = 2 * margin + np.clip(miss, 10**trial * ATOM_MARGIN, 1.0)
+        return passing
+
+    def _by_scenarios(self, start: Outcome, best: Outcome | None) -> Outcome | None:
+        """Try to beat the best point by holding all but the worst of some draws.
+
+        This is for rows that tangents describe badly, as near a pole or the edge of a domain. Fewer
+        and fewer draws are discarded, until a point passes on the calibration samples.
+        """
+        search = self._search
+        point = start.point
+        samples = []
+        for model, sampler in zip(self._models, self._samplers, strict=True):
+            approximation = model.approximation
+            count = approximation.method.affordable(
+                200 * sampler.variance(approximation.risks).max()
+            )
+            scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
+            samples.append(approximation.with_scenarios(scenarios.by_column()))
+        for fraction in (1.0, 1.0, 0.9, 0.8, 0.65, 0.5, 0.25, 0.0):
+            if not search.goes_on():
+                break
+            stages = [replace(stage) for stage in self._finite_stages]
+            for sample in samples:
+                sample.rescale(point)
+                worst = sample.worst_scenarios(sample.worst_scaled(point), fraction * sample.risks)
+                stages.append(Stage.holding(sample, worst | sample.hopeless_groups))
+            outcome = without_noise(ScenarioModel(search, search.task).hold(stages, point).outcome)
+            if not outcome.point:
+                break
+            is_cheaper = best is None or self._is_cheaper(outcome, best)
+            if is_cheaper and self._passes(outcome):
+                best = outcome
+                point = outcome.point  # a safe point ranks the draws, since few are outside there
+            # The first rounds improve the ranking. In later ones, the cost can only rise.
+            if fraction < 1 and (best is outcome or not is_cheaper):
+                break
+        return best
+
+    def _improved(self, best: Outcome, most_trials: int = 12) -> Outcome:
+        """Seek cheaper points that pass, with less damping whenever the models see none."""
+        self._add_calibrated_cuts(best.point, recentre=True)
+        damping = 1.0
+        for _ in range(most_trials):
+            if damping < 0.05 or self._search.limit_reached():
+                break
+            trial = without_noise(self._step(best.point, damping))
+            if not trial.point or not self._is_cheaper(trial, best):
+                damping /= 5
+                continue
+            passes = self._passes(trial)
+            self._add_calibrated_cuts(trial.point, recentre=passes)
+            if passes:
+                best = trial
+            else:
+                damping *= 1.5
+        return best
+
+    def _passes(self, outcome: Outcome) -> bool:
+        return all(sample.is_passed_by(outcome.point) for sample in self._calibrations.values())
+
+    def _add_calibrated_cuts(self, point: Point, recentre: bool) -> None:
+        for model in self._models:
+            expansion = model.expansion_at(point)
+            if calibration := self._calibrations.get(model):
+                expansion = replace(expansion, values=calibration.values(point, expansion.units))
+            model.add_cuts(expansion)
+            if recentre:
+                model.centre = expansion
+
+    def _is_cheaper(self, outcome: Outcome, other: Outcome) -> bool:
+        cost = self._search.cost(other.point)
+        return self._search.cost(outcome.point) < cost - self._search.tolerance_at(cost)
 
     def _check(self, outcome: Outcome) -> bool:
         """Offer the point if it meets the levels on fresh draws, and say whether it does."""
         search = self._search
+        point = outcome.point
+        samplers = dict(zip(self._drawn, self._samplers, strict=True))
         estimates = []
-        for approximation in self._approximations:
-            method = approximation.method
-            estimate = approximation.estimate(outcome.point)
-            if method.probability_method is not None:
-                accuracy = search.options.accuracy(search.rng)
-                estimate = method.probability(Evaluator(outcome.point), accuracy)
-            elif approximation.is_drawn:
-                risk = estimate.risk if method.level is None else approximation.risks.min()
-                count = method.draws_for(float(risk), search.options.risk_tol)
-                estimate = method.estimate_by_sampling(
-                    outcome.point, count, search.rng, search.sampling_deadline()
-                )
+        for constraint in self._approximations:
+            method = constraint.method
+            if not constraint.is_drawn:
+                estimate = constraint.estimate(point)
+            elif method.probability_method is not None or method.level is None:
+                estimate = method.probability(Evaluator(point), search.options.accuracy(search.rng))
+            else:
+                sampler = samplers[constraint]
+                count = method.draws_for(constraint.risks, search.options.risk_tol, sampler)
+                deadline = search.sampling_deadline()
+                estimate = method.estimate_by_sampling(point, sampler, count, search.rng, deadline)
             estimates.append(estimate)
-        has_passed = self._descent.meets_levels(estimates)
+        pairs = zip(self._approximations, estimates, strict=True)
+        has_passed = all(constraint.is_met_by(estimate) for constraint, estimate in pairs)
         if has_passed:
             search.offer(search.plan(outcome, estimates))
         search.record("plan")
         return has_passed
 
-    def _calibrate(
-        self, outcome: Outcome, failed_checks: int, most_trials: int = 12
-    ) -> Outcome | None:
-        """Try some margins, and return the cheapest point with room for the check's error."""
-        search = self._search
-        best = None
-        least_cost = np.inf
-        step = 1.0
-        for trial in range(most_trials):
-            outcome = without_noise(outcome)
-            cost = search.cost(outcome.point)
-            moves, overshoots = self._measure_all(outcome.point, failed_checks)
-            is_safe = bool((overshoots <= 0).all())
-            if is_safe and (best is None or cost < least_cost):
-                gain = least_cost - cost
-                best = outcome
-                least_cost = cost
-                if (overshoots > -1).all() or gain <= search.target_gap * abs(cost):
-                    break
-            elif is_safe or (best is None and self._descent.fell_short and step > 1):
-                break  # the cost has stopped falling, or the margins cannot be met
-            if self._must_stop(has_point=best is not None):
-                return best or outcome  # the check may pass it all the same
-
-            step = 1.0 if is_safe or trial == 0 else _next_step(step, best is not None)
-            outcome = self._move_margins(outcome, moves, step)
-            if not outcome.point:
-                break
-            search.record("local")
-        return best
-
-    def _must_stop(self, has_point: bool) -> bool:
-        search = self._search
-        return not search.goes_on() or (has_point and time.perf_counter() > search.deadline)
-
-    def _move_margins(self, outcome: Outcome, moves: list[Floats], step: float) -> Outcome:
-        for approximation, move in zip(self._calibrated, moves, strict=True):
-            approximation.margins = approximation.margins + step * move + ATOM_MARGIN
-        return self._descent.stage(outcome, 1.0, rescale=False)
-
-    def _measure_all(self, point: Point, failed_checks: int) -> tuple[list[Floats], Floats]:
-        """Return each constraint's move from `_measure`, and all the overshoots in one array."""
-        moves = []
-        overshoots: list[float] = []
-        for approximation in self._calibrated:
-            move, overshoot = self._measure(approximation, point, failed_checks)
-            moves.append(move)
-            overshoots.extend(overshoot)
-        return moves, np.array(overshoots)
-
-    def _measure(
-        self, approximation: SampledConstraint, point: Point, failed_checks: int
-    ) -> tuple[Floats, Floats]:
-        """Compare each group's risk, on a large sample, with a narrow band just below a target.
-
-        Returns the move of the margin that would put the risk in the middle of the band, and the
-        overshoot: the risk less the target, in widths of the band.
-        """
-        method = approximation.method
-        risks = approximation.risks
-        tolerance = self._search.options.risk_tol
-        count = min(
-            method.draws_for(risks.min(), tolerance), MOST_HELD // approximation.group_count
-        )
-        rng = np.random.default_rng(self._calibration_seed)
-        batches = method.simulate(point, count, rng, self._search.sampling_deadline())
-        worst = np.vstack([approximation.worst(excess) for excess in batches])
-
-        # A sampled check counts three standard errors against the plan, and both samples have noise
-        # of their own, which is greater for the worst of many groups. The difference of two like
-        # samples exceeds 2.3 errors about 5% of the time, and sqrt(2 log n) is about the greatest
-        # of n standard normals. Each failed check asks for two more errors.
-        error = np.sqrt(risks * (1 - risks) / len(worst))
-        check_errors = 3 if method.probability_method is None else 0
-        error_count = (
-            check_errors + 2.3 + np.sqrt(2 * np.log(approximation.group_count)) + 2 * failed_checks
-        )
-        # Five draws are taken off too, which matters if few fail. The target must stay positive.
-        target = risks - error_count * error - 5 / len(worst)
-        target = np.maximum(target, risks / 4 ** (1 + failed_checks))
-        width = np.maximum(tolerance / 2 * np.minimum(target, 1 - target), error)
-        levels = np.minimum(1 - target + width / 2, 1.0)
-        quantiles = [
-            np.quantile(excess, level, method="higher")
-            for excess, level in zip(worst.T, levels, strict=True)
-        ]
-        overshoot = ((worst > 0).mean(axis=0) - target) / width
-        return np.nan_to_num(quantiles, posinf=1.0, neginf=0.0), overshoot
+    def _bound(self, point: Point) -> None:
+        samples = [calibration.sample for calibration in self._calibrations.values()]
+        counts = [calibration.count for calibration in self._calibrations.values()]
+        if not samples:
+            samples = [model.approximation for model in self._models]
+            counts = [sample.scenario_count for sample in samples]
+        floors = row_floors(samples, counts, point)
+        bound_by_replications(self._search, self._approximations, point, floors)
 
 
-def _next_step(step: float, has_safe_point: bool) -> float:
-    """Return the factor on the margins' move, after a move that left the point unsafe.
+def _at_ordinary_risk(constraint: SampledConstraint, rng: np.random.Generator) -> SampledConstraint:
+    """Return the constraint at the risk for a start, on draws that are stretched if they can be."""
+    scenarios = constraint.scenarios
+    sampler = Sampler(constraint.method.randoms)
+    factor = special.ndtri(constraint.risks.min()) / special.ndtri(_START_RISK)
+    if factor > 1.5 and sampler.can_be_aimed:
+        scenarios = sampler.stretched(constraint.scenario_count, factor, rng).by_column()
+    ordinary = constraint.with_scenarios(scenarios)
+    ordinary.risks = np.maximum(constraint.risks, _START_RISK)
+    return ordinary
 
-    Until some point is safe it grows, since integers or few scenarios may not answer a small move.
-    """
-    return 0.7 if has_safe_point else step * 1.3
+
+def _goal_risk(method: GeneralMethod, point: Point, search: Search) -> Floats:
+    """Return about the goal's risk at a point, but none too near 0 or 1 to have a band."""
+    accuracy = replace(search.options.accuracy(search.rng), tolerance=0.3)
+    estimate = method.probability(Evaluator(point), accuracy)
+    return np.array([np.clip(estimate.risk + estimate.error, LEAST_RISK, 0.99)])
+
+
+def _model_error(model: QuantileModel, expansion: Expansion) -> float:
+    """Return, in spreads, how much a step relied on the curvature or was mispredicted."""
+    centre = model.centre
+    predicted = model.predicted(expansion.features)
+    with np.errstate(invalid="ignore"):
+        errors = abs(expansion.values - predicted) + centre.bends(expansion.features)
+        # A constraint that has room, and was expected to, may be mispredicted freely.
+        highest = np.maximum(expansion.values, predicted + centre.bends(expansion.features))
+        matters = (highest > -0.1 * centre.units) | (model.approximation.method.level is None)
+    return float(np.nan_to_num(errors / centre.units).max(where=matters, initial=0.0))

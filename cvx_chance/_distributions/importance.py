@@ -1,0 +1,248 @@
+"""Importance sampling of rare failures, for draws that are functions of standard normals u.
+
+The normals are drawn from a *proposal* q that fails often, and each draw is weighted by the
+likelihood ratio ``phi(u) / q(u)``. The weighted failures then estimate the risk without bias. The
+proposal is a mixture of normal distributions of three kinds:
+
+- the standard one, which keeps every ratio under ``1 / _STANDARD_SHARE``;
+- shifts in fixed directions: both ways along each axis, which is how a heavy tail fails, and along
+  each row's linear regression on u;
+- for each of the riskiest rows, one that is fitted to the draws in which that row is the worst.
+
+It is fitted by the cross-entropy method (Rubinstein): each round aims at a rarer tail, and fits the
+next proposal to the weighted draws in that tail. The shares are fitted by EM steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._arrays import max_in_groups, mean_deviations, positions_by_key, worst_first
+from .._doubles import TINY
+from .._types import Floats, Ints
+
+#: No rarer tail is aimed at.
+LEAST_MASS = 1e-12
+#: The mass of the first tail, and the factor by which it falls in each round.
+_FIRST_MASS = 0.1
+_MASS_FACTOR = 0.03
+#: The share of the standard normal, and the least that the fixed directions have together.
+_STANDARD_SHARE = 0.1
+_DIRECTIONS_SHARE = 0.1
+#: The most rows that get a direction, and that get a fitted normal.
+_MOST_DIRECTIONS = 1000
+_MOST_FITTED = 30
+#: A smaller deviation is taken to be 1.
+_LEAST_WIDENING = 1.03
+#: A tail holds at least this many draws.
+_FEWEST_IN_TAIL = 30
+#: A proposal is trusted once each tail is worth so many equally weighted draws. Until then the
+#: rounds grow, up to so many draws and so many numbers.
+_FEWEST_EFFECTIVE = 200
+_MOST_DRAWS = 300_000
+_MOST_NUMBERS = 25_000_000
+#: A greater logarithm of a density ratio could overflow in a sum, and leaves no weight anyway.
+_MOST_LOG_RATIO = 70.0
+
+
+@dataclass(frozen=True)
+class _Normal:
+    """The normal ``mean + scales * z``, where z has these deviations along some orthonormal axes.
+
+    In all other directions z is standard.
+    """
+
+    mean: Floats
+    scales: Floats
+    #: One axis a column.
+    axes: Floats
+    deviations: Floats
+
+    def widen(self, normals: Floats) -> None:
+        """Give standard normals this covariance, in place."""
+        normals += (normals @ self.axes * (self.deviations - 1)) @ self.axes.T
+        normals *= self.scales
+
+    def log_gain(self, normals: Floats) -> Floats:
+        """Return the logarithm of its density, over that with the same mean and unit variance."""
+        wide = np.flatnonzero((self.scales > 1) | self.axes.any(axis=1))
+        z = (normals[:, wide] - self.mean[wide]) / self.scales[wide]
+        gain = z**2 @ (self.scales[wide] ** 2 - 1)
+        gain += (z @ self.axes[wide]) ** 2 @ (1 - self.deviations**-2)
+        return gain / 2 - np.log(self.scales).sum() - np.log(self.deviations).sum()
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of normals. The first are the ``fitted`` ones, and the rest have unit variance."""
+
+    #: One row for each normal of the mixture.
+    means: Floats
+    shares: Floats
+    fitted: tuple[_Normal, ...] = ()
+
+    @classmethod
+    def standard(cls, dimension: int) -> "Proposal":
+        return cls(np.zeros((1, dimension)), np.ones(1))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return so many rows of normals, in no random order, and their likelihood ratios."""
+        normals = rng.standard_normal((count, self.means.shape[1]))
+        counts = rng.multinomial(count, self.shares)
+        for normal, block in zip(self.fitted, np.split(normals, np.cumsum(counts)), strict=False):
+            normal.widen(block)
+        normals += self.means.repeat(counts, axis=0)
+        densities = self.relative_densities(normals) @ self.shares.astype(np.float32)
+        return normals, 1 / densities.astype(float)
+
+    def relative_densities(self, normals: Floats) -> Floats:
+        """Return, by draw and normal of the mixture, its density over the standard one."""
+        # Single precision is ample for a weight, and several times faster.
+        logarithms = normals.astype(np.float32) @ self.means.T.astype(np.float32)
+        logarithms -= (self.means**2).sum(axis=1, dtype=np.float32) / 2
+        for index, normal in enumerate(self.fitted):
+            logarithms[:, index] += normal.log_gain(normals)
+        return np.exp(logarithms.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO, logarithms), logarithms)
+
+
+def fit_proposal(
+    excess_under: Callable[[Floats], Floats],
+    dimension: int,
+    group_of_row: Ints,
+    risks: Floats | None,
+    most_variance: float,
+    rng: np.random.Generator,
+) -> tuple[Proposal, Floats] | None:
+    """Return a proposal for each group's worst draws, and its relative variance for each group.
+
+    ``excess_under`` takes rows of normals to an array by draw and row, which is positive where the
+    row fails. The worst draws are those with the mass ``risks``, or without it, those that fail.
+    The estimate of that mass from n draws has the variance ``relative variance * mass**2 / n``.
+
+    Returns None if that exceeds ``most_variance``, or if a few draws keep carrying most of the
+    weight. The variance would then be a guess, and so would the error of any estimate.
+    """
+    count = int(np.clip(100 * dimension, 4000, 20_000))
+    proposal = Proposal.standard(dimension)
+    normals, ratios = proposal.draw(count, rng)
+    excess = excess_under(normals)
+    scales = mean_deviations(excess)
+    directions = _fixed_directions(normals, excess, scales)
+
+    mass = _FIRST_MASS
+    was_at_target = False
+    while True:
+        # A row that no draw has moved is of no use in ranking the draws, unless it fails.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scaled = np.nan_to_num(excess / scales, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        worst = max_in_groups(scaled, group_of_row)
+        weights = ratios / count
+        targets = weights @ (worst > 0) if risks is None else risks
+        masses = np.maximum(targets, max(mass, LEAST_MASS))
+        draws, groups = _tails(worst, weights, masses)
+
+        totals = np.maximum(np.bincount(groups, weights[draws]), TINY)
+        tail_weights = weights[draws] / totals[groups]
+        if was_at_target:
+            sums_of_squares = np.bincount(groups, tail_weights**2)
+            if count * sums_of_squares.max() > most_variance:
+                return None
+            # A group that no draw comes near failing has no tail to measure.
+            is_measured = targets >= LEAST_MASS
+            if (sums_of_squares <= 1 / _FEWEST_EFFECTIVE).all(where=is_measured):
+                return proposal, count * sums_of_squares - 1
+            count *= 2
+            if count * (dimension + group_of_row.size) > _MOST_NUMBERS or count > _MOST_DRAWS:
+                return None
+        rows = np.zeros_like(draws)
+        rows_of_groups = positions_by_key(group_of_row)
+        for members, in_group in zip(positions_by_key(groups), rows_of_groups, strict=True):
+            rows[members] = in_group[scaled[np.ix_(draws[members], in_group)].argmax(axis=1)]
+        radius = -special.ndtri(min(masses.min(), 0.5) / 4)
+        proposal = _refitted(normals[draws], tail_weights, rows, radius * directions)
+
+        was_at_target = bool(np.all(mass <= np.maximum(targets, LEAST_MASS)))
+        mass *= _MASS_FACTOR
+        normals, ratios = proposal.draw(count, rng)
+        excess = excess_under(normals)
+
+
+def _tails(worst: Floats, weights: Floats, masses: Floats) -> tuple[Ints, Ints]:
+    """List each group's worst draws up to its mass, as their numbers and their groups."""
+    order = worst_first(worst, weights, np.maximum(masses, _FEWEST_IN_TAIL * weights.min()))
+    is_in_tail = np.cumsum(weights[order], axis=0) <= masses
+    is_in_tail[:_FEWEST_IN_TAIL] = True
+    ranks, groups = np.nonzero(is_in_tail)
+    return order[ranks, groups], groups
+
+
+def _fixed_directions(normals: Floats, excess: Floats, scales: Floats) -> Floats:
+    """Return unit vectors along the axes, and along the regressions of the rows nearest failing."""
+    medians = np.median(excess, axis=0)
+    rows = np.flatnonzero((scales > 0) & np.isfinite(medians))
+    rows = rows[np.argsort(-medians[rows] / scales[rows])[:_MOST_DIRECTIONS]]
+    # The clipping keeps a heavy tail, or a draw outside a domain, from deciding the fit.
+    responses = np.clip((excess[:, rows] - medians[rows]) / scales[rows], -5, 5)
+    slopes = np.linalg.solve(normals.T @ normals, normals.T @ responses).T
+    lengths = np.linalg.norm(slopes, axis=1)
+    axes = np.eye(normals.shape[1])
+    return np.vstack([slopes[lengths > 0] / lengths[lengths > 0, None], axes, -axes])
+
+
+def _refitted(normals: Floats, weights: Floats, rows: Ints, shifts: Floats) -> Proposal:
+    """Fit a proposal to weighted draws, given the worst row in each and the fixed shifts."""
+    row_weights = np.bincount(rows, weights)
+    riskiest = np.argsort(-row_weights)[: min(_MOST_FITTED, np.count_nonzero(row_weights))]
+    fitted = [_fitted_normal(normals[rows == row], weights[rows == row]) for row in riskiest]
+    means = np.vstack([[normal.mean for normal in fitted], shifts, np.zeros(shifts.shape[1])])
+    proposal = Proposal(means, np.full(len(means), 1 / len(means)), tuple(fitted))
+
+    # Under too many draws the EM steps would take longer than all else.
+    step = max(len(normals) // 4000, 1)
+    densities = proposal.relative_densities(normals[::step]).astype(float)
+    shares = proposal.shares
+    for _ in range(10):
+        shares = shares * ((weights[::step] / (densities @ shares)) @ densities)
+        shares /= shares.sum()
+    shares *= 1 - _STANDARD_SHARE - _DIRECTIONS_SHARE
+    shares[len(fitted) : -1] += _DIRECTIONS_SHARE / len(shifts)
+    shares[-1] += _STANDARD_SHARE
+    return replace(proposal, shares=shares)
+
+
+def _fitted_normal(normals: Floats, weights: Floats) -> _Normal:
+    """Fit a mean to weighted draws, and widen the axes along which they clearly spread further.
+
+    No axis is narrowed, since the weights could then have an infinite variance.
+    """
+    # A fit to one heavy draw would lead the next round astray, so the heaviest are cut down.
+    weights = np.minimum(weights, np.sqrt(weights.size) * weights.mean() / 3)
+    weights /= weights.sum()
+    effective_count = 1 / (weights @ weights)
+    mean = weights @ normals
+    variances = weights @ (normals - mean) ** 2
+    mean = _shrunk(mean, variances.mean() / effective_count)
+    log_variances = np.log(np.maximum(weights @ (normals - mean) ** 2, 0.25))
+    scales = np.exp(np.maximum(_shrunk(log_variances, 2 / effective_count), 0.0) / 2)
+    scales[scales < _LEAST_WIDENING] = 1.0
+
+    z = (normals - mean) / scales
+    variances, vectors = np.linalg.eigh(z.T * weights @ z)
+    # The greatest variance that noise alone would show (Marchenko and Pastur), and some more.
+    is_wide = variances > _LEAST_WIDENING**4 * (1 + np.sqrt(mean.size / effective_count)) ** 2
+    return _Normal(mean, scales, vectors[:, is_wide], np.sqrt(variances[is_wide]))
+
+
+def _shrunk(estimates: Floats, noise_variance: float) -> Floats:
+    """Pull estimates towards a common value as far as noise explains their spread (James-Stein).
+
+    One that stands out by three standard errors is left as it is.
+    """
+    is_ordinary = (estimates - np.median(estimates)) ** 2 <= 9 * noise_variance
+    if is_ordinary.sum() < 4:
+        return estimates
+    centre = estimates[is_ordinary].mean()
+    kept = max(1 - noise_variance / max(estimates[is_ordinary].var(), TINY), 0.0)
+    return np.where(is_ordinary, centre + kept * (estimates - centre), estimates)
