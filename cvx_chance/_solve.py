@@ -168,7 +168,7 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
 
     # Warnings come first: one that is turned into an error must leave everything as it was.
     chance_problem.warn_about_levels(checked)
-    _warn_about_status(result, has_point=bool(outcome.point))
+    _warn_about_status(result, outcome)
     _cvxpy.assign(chance_problem.variables, outcome.point)
     _cvxpy.assign_duals(all_constraints, outcome.duals)
     chance_problem.remember(checked)
@@ -220,9 +220,14 @@ def _result(
     )
 
 
-def _warn_about_status(result: Result, has_point: bool) -> None:
-    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        plan = "the point meets the level" if has_point else "no feasible point was found"
+def _warn_about_status(result: Result, outcome: Outcome) -> None:
+    if outcome.fixed_words:
+        warn(
+            "The point meets the level, and the optimum is between the bounds, which have not met: "
+            f"the status is {result.status}. {outcome.fixed_words} The figures are in result.message."
+        )
+    elif result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        plan = "the point meets the level" if outcome.point else "no feasible point was found"
         warn(
             f"{result.message} The status is {result.status}: the optimum is between "
             f"{result.lower_bound:.8g} and {result.upper_bound:.8g}, and {plan}."

@@ -2,6 +2,7 @@
 
 If an event holds in k of n independent trials, the Clopper-Pearson interval at the confidence 1 - a
 runs from the a/2 quantile of Beta(k, n - k + 1) to the 1 - a/2 quantile of Beta(k + 1, n - k).
+Failures that are too rare to count are drawn by importance sampling, and get a normal interval.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,22 +12,24 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
-from .._arrays import float_if_scalar
 from .._data import labelled, labels
 from .._data.labelled import Labelled
 from .._distributions import read_scenarios
 from .._errors import warn
 from .._evaluation.probability import required_point, row_outcomes_at
 from .._expressions.random import Random, columns_of, source_of
+from .._expressions.sampler import Sampler, Tally
 from .._loop.options import check_number, generator
 from .._model.reading import read
 from .._model.written import FailureCounter, WrittenEvent
 from .._tables import Tabular
 from .._types import Floats, Numbers
 from .._vocabulary.event_expression import event_of
+from .._vocabulary.levels import is_decision
 from .._vocabulary.probability import (
+    ChanceConstraint,
     Complement,
     Probability,
     is_computed_from_opposite,
@@ -35,9 +38,12 @@ from .._vocabulary.probability import (
 from .._vocabulary.statistics import Quantile
 from .common import checked_constraint
 
-#: Batches of draws: how many each has, and the draws of each `Random`.
-_Batches = Iterator[tuple[int, dict[Random, Floats]]]
+#: Batches of draws: the weight of each draw, and the draws of each `Random`.
+_Batches = Iterator[tuple[Floats, dict[Random, Floats]]]
 
+#: Importance sampling is for a risk under this, of which plain draws would show fewer failures.
+_RARE = 1e-3
+_FEWEST_FAILURES = 50
 #: Matching columns by their means takes cubic time, so wider tables are not checked for a shuffle.
 _MOST_COLUMNS_COMPARED = 500
 #: The matching needs finite distances, so a constant column is this far from any other mean.
@@ -65,6 +71,9 @@ class Validation(Tabular):
         The confidence of the interval.
     row_labels : tuple of str
         Each row's label from the data, or else its number.
+    is_weighted : bool
+        Whether failures were so rare that they were drawn by importance sampling. The shares are
+        then weighted, and the interval is a normal one.
 
     Examples
     --------
@@ -88,6 +97,7 @@ class Validation(Tabular):
     samples: int
     confidence: float
     row_labels: tuple[str, ...] = ()
+    is_weighted: bool = False
 
     def _table(self) -> tuple[list[str], list[tuple[str, Any]]]:
         probabilities, lows, highs = np.reshape([self.probability, *self.interval], (3, -1))
@@ -100,10 +110,11 @@ class Validation(Tabular):
             }
         rows: list[tuple[str, Any]] = []
         for title, entry in shown_entries.items():
-            interval = f"{lows[entry]:.6g} to {highs[entry]:.6g}"
+            digits = 12 if self.is_weighted else 6
+            interval = f"{lows[entry]:.{digits}g} to {highs[entry]:.{digits}g}"
             rows.append((title, float(probabilities[entry])))
             rows.append((f"{100 * self.confidence:g}% interval", interval))
-        rows.append(("samples", self.samples))
+        rows.append(("weighted samples" if self.is_weighted else "samples", self.samples))
 
         riskiest = int(np.argmax(self.row_risks))
         name = self.row_labels[riskiest] if self.row_labels else riskiest
@@ -122,6 +133,10 @@ def validate(
 
     This is an independent check of a solution. The draws come from SciPy's samplers, in batches of
     bounded size, and none of the solver's probability code is used.
+
+    If a constraint's risk is too small for so many draws to confirm, as 1e-6 is for 100,000, the
+    draws are moved towards failure and weighted. That is the solver's own importance sampling,
+    fitted afresh. It needs normal, multivariate t or univariate SciPy distributions.
 
     Parameters
     ----------
@@ -182,33 +197,47 @@ def validate(
     rows_hold = row_outcomes_at(event, point)
     batch_size = min(counter.batch, rows_hold.batch)
 
-    row_count = read(event).row_count
-    trials = 0
-    row_failures = np.zeros(row_count)
-    group_failures = np.zeros(event.size)
-    for size, draws in _batches(event.randoms, samples, batch_size, rng):
-        trials += size
-        row_failures += np.broadcast_to(~rows_hold(draws), (size, row_count)).sum(axis=0)
-        group_failures += np.broadcast_to(counter.failures(draws), (size, event.size)).sum(axis=0)
+    sampler = Sampler(event.randoms)
+    batches = _batches(event.randoms, samples, batch_size, rng)
+    if np.isscalar(samples) and _is_too_rare_to_count(constraint, samples):
+        random_numbers = generator(rng)
+        rows = read(event)
+        sampler = sampler.aimed(rows_hold.excess, rows.group, None, random_numbers)
+        if sampler.proposal is not None:
+            weighted = sampler.batches(int(samples), random_numbers, batch_size)  # type: ignore[arg-type]
+            batches = ((batch.weights, batch.draws) for batch in weighted)
 
-    successes = group_failures if is_opposite else trials - group_failures
-    successes = successes.reshape(event.shape, order="F")
+    row_count = read(event).row_count
+    by_row = Tally(sampler, row_count)
+    by_group = Tally(sampler, event.size)
+    for ratios, draws in batches:
+        by_row.add(np.broadcast_to(~rows_hold(draws), (ratios.size, row_count)), ratios)
+        by_group.add(np.broadcast_to(counter.failures(draws), (ratios.size, event.size)), ratios)
+
+    least_risks, most_risks = by_group.interval((1 - confidence) / 2)
+    chances = [by_group.risks, least_risks, most_risks]
+    if not is_opposite:
+        chances = [by_group.chances, 1 - most_risks, 1 - least_risks]
+    probability, low, high = (event.shaped(entries) for entries in chances)
     return Validation(
-        probability=float_if_scalar(successes / trials),
-        interval=_clopper_pearson(successes, trials, confidence),
-        row_risks=row_failures / trials,
-        samples=trials,
+        probability=probability,
+        interval=(low, high),
+        row_risks=by_row.risks,
+        samples=by_group.count,
         confidence=confidence,
         row_labels=read(event).labels,
+        is_weighted=sampler.proposal is not None,
     )
 
 
-def _clopper_pearson(successes: Floats, trials: int, confidence: float) -> tuple[Numbers, Numbers]:
-    tail = (1 - confidence) / 2
-    # SciPy gives NaN for the lower end if there is no success, and for the upper if no failure.
-    low = np.nan_to_num(stats.beta.ppf(tail, successes, trials - successes + 1), nan=0.0)
-    high = np.nan_to_num(stats.beta.isf(tail, successes + 1, trials - successes), nan=1.0)
-    return float_if_scalar(low), float_if_scalar(high)
+def _is_too_rare_to_count(target: Any, count: Any) -> bool:
+    """Whether the target has a level at which so many plain draws would show few failures."""
+    if not isinstance(target, Quantile | ChanceConstraint) or is_decision(target.level):
+        return False
+    level = target.level
+    levels = np.asarray(level.value if isinstance(level, cp.Expression) else level, dtype=float)
+    risks = levels if isinstance(target, ChanceConstraint) and target.at_most else 1 - levels
+    return bool(((risks > 0) & (risks < _RARE) & (risks * count < _FEWEST_FAILURES)).any())
 
 
 def _event_to_try(target: Any) -> tuple[WrittenEvent, bool]:
@@ -243,7 +272,7 @@ def _simulated_batches(
 ) -> _Batches:
     for start in range(0, count, batch_size):
         size = min(batch_size, count - start)
-        yield size, {random: random.sample(size, rng) for random in randoms}
+        yield np.ones(size), {random: random.sample(size, rng) for random in randoms}
 
 
 def _held_out_batches(randoms: list[Random], data: Any, batch_size: int) -> _Batches:
@@ -263,7 +292,10 @@ def _held_out_batches(randoms: list[Random], data: Any, batch_size: int) -> _Bat
     scenarios = _paired_by_index(tables)
     for start in range(0, count, batch_size):
         end = min(start + batch_size, count)
-        yield end - start, {random: values[start:end] for random, values in scenarios.items()}
+        yield (
+            np.ones(end - start),
+            {random: values[start:end] for random, values in scenarios.items()},
+        )
 
 
 def _paired_by_index(tables: dict[Random, Labelled]) -> dict[Random, Floats]:

@@ -9,8 +9,9 @@ A family of distributions implements up to three protocols:
 - a `Law` gives the load of some sides as a function of y;
 - a `Cutter` describes that function to the master problem by linear inequalities.
 
-The families are `univariate`, `gaussian`, `empirical` and `simulated`. The other modules are
-shared. In particular, `blocks` sorts the rows of an event into independent blocks, each with a law.
+The families are `univariate`, `gaussian`, `student`, `empirical` and `simulated`. The other modules
+are shared. In particular, `blocks` sorts the rows of an event into independent blocks, each with a
+law, and `importance` draws rare failures.
 
 To add a distribution, subclass `Source` in a file of its own and list the class in `DISTRIBUTIONS`.
 """
@@ -41,10 +42,12 @@ from .law import (
 )
 from .simulated import Simulated
 from .source import FiniteTable, Source, unknown_distribution_error
+from .student import MultivariateT
 from .univariate import mapped
 from .univariate.concavity import density_rises_beyond, one_limit_objection
 from .univariate.continuous import Continuous, RiskTangents
 from .univariate.discrete import DiscreteBand
+from .univariate.envelopes import LoadEnvelopes
 from .univariate.reading import IndependentSource
 from .univariate.tails import IndependentLaw, Tails
 from .vector import CONSTANT, NORMAL, UNIVARIATE, RandomVector, can_only_be_sampled, has_exact_law
@@ -53,6 +56,7 @@ from .vector import CONSTANT, NORMAL, UNIVARIATE, RandomVector, can_only_be_samp
 #: multivariate distributions, so a class that knows more about one of them must stand before it.
 DISTRIBUTIONS: list[type[Source]] = [
     Gaussian,
+    MultivariateT,
     Simulated,
     IndependentSource,
 ]
@@ -90,6 +94,8 @@ __all__ = [
     "IndependentSource",
     "Integrator",
     "Law",
+    "LoadEnvelopes",
+    "MultivariateT",
     "OutOfTimeError",
     "Product",
     "Proposal",

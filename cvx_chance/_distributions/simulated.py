@@ -1,4 +1,4 @@
-"""SciPy's multivariate distributions that can only be sampled, such as the t and the Dirichlet."""
+"""SciPy's multivariate distributions that can only be sampled, such as the Dirichlet."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ from scipy import stats
 from .._types import Floats
 from .source import Source
 
-_MULTIVARIATE_T = type(stats.multivariate_t([0.0]))
+_MULTIVARIATE_MODULE = type(stats.dirichlet).__module__
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Simulated(Source):
     def accepts(cls, distribution: Any) -> bool:
         # These distributions have no base class in common, but SciPy defines them in one module.
         is_multivariate = any(
-            base.__module__ == _MULTIVARIATE_T.__module__ and base.__name__.endswith("_frozen")
+            base.__module__ == _MULTIVARIATE_MODULE and base.__name__.endswith("_frozen")
             for base in type(distribution).__mro__
         )
         if not is_multivariate:
@@ -50,9 +50,7 @@ class Simulated(Source):
 
     @property
     def mean(self) -> Floats:
-        if isinstance(self.frozen, _MULTIVARIATE_T):
-            mean = self.frozen.loc if self.frozen.df > 1 else np.nan
-        elif not hasattr(self.frozen, "mean"):
+        if not hasattr(self.frozen, "mean"):
             mean = np.nan
         elif callable(self.frozen.mean):
             mean = self.frozen.mean()

@@ -135,6 +135,10 @@ class Tally:
     def risks(self) -> Floats:
         return np.minimum(self._total / self.count, 1.0)
 
+    @property
+    def chances(self) -> Floats:
+        return np.maximum(self.count - self._total, 0.0) / self.count
+
     def interval(self, tail: float, least_risks: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return bounds on each risk, each of which is wrong with the chance ``tail``.
 

@@ -46,6 +46,9 @@ class Outcome:
     #: If the event was sampled, the number of draws that the plan was optimised on.
     scenarios: int = 0
     relaxation: Relaxation | None = None
+    #: For the ordinary end of a search, the message without its figures. Python shows a warning
+    #: once for each wording, so this one does not repeat in a loop.
+    fixed_words: str = ""
 
     #: The plan, which is empty if there is none, and the minimised value there.
     point: Point = field(default_factory=dict)
@@ -70,7 +73,13 @@ class Outcome:
             history = [replace(record, upper_bound=greatest, gap=np.inf) for record in self.history]
         status = unproved.get(self.status, self.status)
         return replace(
-            self, status=status, message=reason, lower=-np.inf, gap=np.inf, history=tuple(history)
+            self,
+            status=status,
+            message=reason,
+            fixed_words="",
+            lower=-np.inf,
+            gap=np.inf,
+            history=tuple(history),
         )
 
 

@@ -4,7 +4,8 @@ With normal draws, ``P(c(x) . draws <= b(x)) >= level`` is the second-order cone
 
     mean(x) + z * deviation(x) <= b(x),    z the standard normal quantile at the level,
 
-which is convex at levels of a half or more. With a single draw of any distribution, it is
+which is convex at levels of a half or more. With a multivariate t it is the same cone, with
+Student's quantile and the t's location and shape. With a single draw of any distribution, it is
 ``c(x) * q <= b(x)``, where q is the draw's upper quantile if c is positive and its lower quantile
 if c is negative. If the sign of c is not known, the row takes the greater of the two products.
 """
@@ -13,9 +14,18 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
-from .._distributions import ATOM_ROUNDING, CONSTANT, NORMAL, Accuracy, Estimate, marginal_laws
+from .._distributions import (
+    ATOM_ROUNDING,
+    CONSTANT,
+    NORMAL,
+    Accuracy,
+    Estimate,
+    MultivariateT,
+    RandomVector,
+    marginal_laws,
+)
 from .._doubles import TINY
 from .._errors import ChanceError, UnsupportedEventError
 from .._expressions.deviations import deviations
@@ -52,7 +62,8 @@ class RandomCoefficients(ExactForm):
             return False
         _, in_sums = _single_and_summed_terms(event)
         sums_are_normal = (event.draws.kind[event.terms.draw[in_sums]] == NORMAL).all()
-        return event.most_in_a_group(random_rows(event)) <= 1 and bool(sums_are_normal)
+        has_known_sums = bool(sums_are_normal) or _student_source(event) is not None
+        return event.most_in_a_group(random_rows(event)) <= 1 and has_known_sums
 
     @classmethod
     def objection(cls, event: Event, level: Numbers) -> ChanceError | None:
@@ -94,12 +105,24 @@ def coefficient_rows(event: Event) -> "CoefficientRows":
     return CoefficientRows(event)
 
 
+def _student_source(event: Event) -> MultivariateT | None:
+    """Return the multivariate t from which all the random terms draw, if there is one."""
+    assert event.terms is not None
+    kinds = np.setdiff1d(event.draws.kind[event.terms.draw], CONSTANT)
+    source = event.draws.sources[kinds[0]] if kinds.size == 1 and kinds[0] >= 0 else None
+    return source if isinstance(source, MultivariateT) else None
+
+
 def _single_and_summed_terms(event: Event) -> tuple[Ints, Ints]:
     """Return the random terms that are alone in their rows, and those that are in sums."""
     terms = event.terms
     assert terms is not None
     is_random = event.draws.kind[terms.draw] != CONSTANT
     is_alone = np.bincount(terms.row[is_random], minlength=terms.row_count)[terms.row] == 1
+    # One entry of a t is taken as a sum, so that all its rows are read alike.
+    is_t = np.array([isinstance(source, MultivariateT) for source in event.draws.sources])
+    kinds = event.draws.kind[terms.draw]
+    is_alone &= ~((kinds >= 0) & is_t[np.maximum(kinds, 0)])
     return np.flatnonzero(is_random & is_alone), np.flatnonzero(is_random & ~is_alone)
 
 
@@ -118,10 +141,18 @@ class CoefficientRows:
         #: The rows that have just one draw, if there are any.
         self.single = _SingleDraws(event, alone) if alone.size else None
 
-        means = event.draws.mean[terms.draw]
+        #: The law of a sum, less its mean and over its deviation.
+        self._standard = stats.norm
+        draws = event.draws
+        if student := _student_source(event):
+            self._standard = stats.t(student.df)
+            draws = RandomVector(
+                [student.normal_part if source is student else source for source in draws.sources]
+            )
+        means = draws.mean[terms.draw]
         means[alone] = 0.0
         self._mean = terms.by_row(means)
-        self._deviation = deviations(terms, in_sums, event.draws)
+        self._deviation = deviations(terms, in_sums, draws)
         self.least_level = 0.5 if in_sums.size else 0.0
         if self.single is not None:
             self.least_level = max(self.least_level, self.single.least_level)
@@ -142,7 +173,7 @@ class CoefficientRows:
             raise objection
         quantile = self._mean
         if self._rows_with_sums.size:
-            z = np.maximum(stats.norm.isf(1 - level), 0.0)
+            z = np.maximum(self._standard.isf(1 - level), 0.0)
             quantile += cp.multiply(z, self._deviation)
         if self.single is not None:
             quantile = self.single.with_quantiles_added(quantile, level)
@@ -158,7 +189,7 @@ class CoefficientRows:
         loads = np.where(slacks + deterministic_tolerance(sizes) >= 0, 0.0, np.inf)
         deviation = evaluator(self._deviation)
         varies = deviation > solver_noise_limit(sizes)
-        loads[varies] = -special.log_ndtr(slacks[varies] / deviation[varies])
+        loads[varies] = -self._standard.logcdf(slacks[varies] / deviation[varies])
         if self.single is not None:
             rows = self.single.rows
             room = (slacks + ATOM_ROUNDING * sizes)[rows]
@@ -170,7 +201,7 @@ class CoefficientRows:
         deviation = evaluator(self._deviation)
         if deviation is None:
             return np.zeros(level.size)
-        rates = deviation / stats.norm.pdf(stats.norm.isf(1 - level))
+        rates = deviation / self._standard.pdf(self._standard.isf(1 - level))
         if self.single is not None:
             rates[self.single.rows] = self.single.quantile_rates(level, evaluator)
         return rates

@@ -223,6 +223,7 @@ class Search(Progress[Plan]):
         ``why`` says why they may not have met, and ``cure`` what to do about it. ``scenarios`` is
         the number of draws that the plan was optimised on, if the event was sampled.
         """
+        fixed_words = ""
         if self.lower > self.upper + 10 * self.tolerance:  # far more than round-off explains
             self.lower = -np.inf
             stop = stops.CROSSED
@@ -230,6 +231,7 @@ class Search(Progress[Plan]):
             stop = Stop(cp.OPTIMAL, why if scenarios else "")
         elif self.incumbent:
             stop = self.limit_reached() or Stop(cp.OPTIMAL_INACCURATE, cure)
+            fixed_words = f"{why} {stop.reason}".strip()
             stop = replace(stop, reason=f"{why} {self._describe_gap()} {stop.reason}".strip())
         elif self.lower == np.inf and scenarios:  # a sample proves nothing
             self.lower = -np.inf
@@ -242,7 +244,7 @@ class Search(Progress[Plan]):
                 f"{why} No point that meets the level was found, though there may be one; "
                 "cp.Maximize(prob(...)) finds a level that can be met.",
             )
-        return replace(self.end_with(stop), scenarios=scenarios)
+        return replace(self.end_with(stop), scenarios=scenarios, fixed_words=fixed_words)
 
     def end_with(self, stop: Stop) -> Outcome:
         """Return the outcome of the whole task, with this status."""

@@ -15,6 +15,7 @@ from .normal.band import NormalBand
 from .normal.search import NormalRows
 from .right_sides.decided import DecidedLevel
 from .right_sides.joint import JointRightSides
+from .right_sides.nonconcave import NonconcaveRightSides
 from .right_sides.separate import PairedRightSides, SeparateRightSides, has_separate_right_sides
 from .scenarios.confident import WithConfidence
 from .scenarios.cvar import CvarApproximation
@@ -32,9 +33,10 @@ METHODS: list[type[Method]] = [
     SeparateRightSides,  # joint=False, with one random right side in each entry
     PairedRightSides,  # joint=False, with one continuous draw between two limits in each entry
     JointRightSides,  # independent, correlated normal or scenario right sides, together
-    RandomCoefficients,  # one row: one draw times a variable, or normal coefficients
+    RandomCoefficients,  # one row: one draw times a variable, or normal or t coefficients
     NormalBand,  # one row with normal coefficients, between two limits
     # These are not convex, and are searched.
+    NonconcaveRightSides,  # independent continuous right sides with any densities
     NormalRows,  # several rows with normal coefficients
     FiniteScenarios,  # scenarios or finite distributions in any other role
     Sampling,  # anything else

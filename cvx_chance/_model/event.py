@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._arrays import positions_by_key
-from .._distributions import RandomVector, Samples, can_only_be_sampled
+from .._distributions import RandomVector, can_only_be_sampled
 from .._expressions.finite import ScenarioSet, enumerated
 from .._expressions.fixed import FixedPart
 from .._expressions.graph import broadcast, flat, leaves, of_kind
@@ -28,7 +28,7 @@ from .._expressions.text import row_labels, row_names
 from .._types import Floats, Ints, Mask, Names, Numbers
 
 T = TypeVar("T")
-#: Beyond this, multiplying out the rows could take more memory than the search on their samples.
+#: Beyond this, multiplying out the rows could take more memory than the whole search.
 _MOST_UNUSED_MONOMIALS = 1_000_000
 
 
@@ -78,7 +78,7 @@ class Event:
 
         randoms = of_kind(Random, leaves(inequalities))
         is_bilinear = any(dependence.bilinear for dependence in dependences)
-        if is_bilinear and is_joint and _is_large_on_samples(expressions, randoms, splitter):
+        if is_bilinear and is_joint and _has_many_unused_terms(expressions, randoms, splitter):
             return cls(inequalities, on_given_draws, group, is_joint)
 
         matrix = splitter.matrix(expressions, randoms)
@@ -217,11 +217,12 @@ class Event:
         return _RowVectors(self.on_given_draws)
 
 
-def _is_large_on_samples(
+def _has_many_unused_terms(
     expressions: Sequence[cp.Expression], randoms: Sequence[Random], splitter: Splitter
 ) -> bool:
-    """Whether several rows on samples have many terms, which a search on them would not need."""
-    if not all(isinstance(source_of(random), Samples) for random in randoms):
+    """Whether these are several rows with many terms, which a search by their draws cannot use."""
+    sources = [source_of(random) for random in randoms]
+    if any(source.tails is not None or source.covariance is not None for source in sources):
         return False
     if np.count_nonzero(splitter.reads_draws(expressions)) <= 1:
         return False

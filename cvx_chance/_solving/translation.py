@@ -21,9 +21,10 @@ from .._loop.progress import Outcome
 from .._methods.normal.band import scale_bands
 from .._methods.right_sides.decided import NEARLY_LEAST_LIKELY, DecidedLevel
 from .._methods.right_sides.joint import JointRightSides
+from .._methods.right_sides.nonconcave import NonconcaveRightSides
 from .._methods.right_sides.separate import has_separate_right_sides
 from .._methods.scenarios.general import GeneralMethod
-from .._methods.table import by_cvar, choose_method, choose_methods
+from .._methods.table import by_cvar, choose_method, choose_methods, exact_method
 from .._model.chance_set import Step
 from .._model.method import Decided, Level, Method
 from .._model.reading import read
@@ -158,15 +159,16 @@ class Translation:
 
 def _without_fallback(method: Method, options: Options) -> Method:
     """A user who names the cuts wants the exact method, so its objection to a level stands."""
-    if not isinstance(method, GeneralMethod) or method.probability_method is None:
+    if not isinstance(method, GeneralMethod | NonconcaveRightSides):
         return method
-    if method.event.confidence or method.level is None:
+    exact = exact_method(method.event)
+    if exact is None or method.event.confidence or method.level is None:
         return method
-    objection = method.probability_method.objection(method.event, method.level)
-    is_overruled = options.assume_convex and isinstance(method.probability_method, JointRightSides)
+    objection = exact.objection(method.event, method.level)
+    is_overruled = options.assume_convex and isinstance(exact, JointRightSides)
     if objection is not None and not is_overruled:
         raise objection
-    return method.probability_method.at_level(method.level)
+    return exact.at_level(method.level)
 
 
 # Gathering

@@ -134,6 +134,24 @@ def two_limit_objection(tails: Tails, level: float, rows: Names) -> str | None:
     return None
 
 
+def grids_beyond_quantiles(tails: Tails, level: float, count: int = 30) -> list[Floats]:
+    """For each side, points from its quantile on, until the risk that is left is harmless.
+
+    Between two neighbours, ``log F`` has no hump or dip that could matter.
+    """
+    quantiles = tails.quantiles(level)
+    is_concave = _is_known_log_concave(tails) | _is_past_only_peak(tails, quantiles)
+    loads = np.geomspace(-np.log(level), _HARMLESS * (1 - level) + LAST_DIGITS, count)[1:]
+    grids = []
+    for side, quantile in enumerate(quantiles):
+        if is_concave[side]:
+            beyond = tails.at_load(loads, np.full(loads.size, side))
+            grids.append(np.append(quantile, beyond[np.isfinite(beyond) & (beyond > quantile)]))
+        else:
+            grids.append(_survey(tails, side, quantile, min(level, 1 - level)).y)
+    return grids
+
+
 def density_rises_beyond(tails: Tails, levels: Floats) -> Mask:
     """Whether each density rises anywhere above its level's quantile, so that F is not concave."""
     is_normal = tails.normal_sides
@@ -154,7 +172,7 @@ def _objection(row: object, fault: str, sign: float, interval: _Interval) -> str
     return (
         f"Row {row}: {fault} where its draw is between {low:.6g} and "
         f"{high:.6g}, so a tangent cut could remove the optimum. Ways forward: write "
-        "prob(...) >= level and leave out cuts=, to have it sampled; raise the level past that "
+        "prob(...) >= level and leave out cuts=, to have it searched; raise the level past that "
         "stretch; use Random.from_samples; or, if you know the feasible set is convex, pass "
         "cuts='ray', assume_convex=True."
     )

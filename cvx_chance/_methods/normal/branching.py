@@ -28,6 +28,8 @@ _LEAST_ERROR = 1e-3
 _ACCURACY = 1e-9
 #: An integer program counts as this many solves.
 _INTEGER_SOLVES = 15
+#: A gap that does not halve in so many solves will not close in those that are allowed.
+_SOLVES_TO_HALVE = 80
 
 
 @dataclass(order=True)
@@ -59,6 +61,8 @@ class SpatialBranching:
         self._checked_solver = ContinuousSolver(relaxation.program.relaxed(), [self._solver], False)
         self._row_analysis = RowAnalysis(relaxation.program)
         self._stalls = 0
+        #: The solves that were left, and the gap, when `_is_closing` last looked.
+        self._last_look = (most_solves, np.inf)
 
     def run(self) -> None:
         search = self._search
@@ -66,7 +70,7 @@ class SpatialBranching:
             self._relaxation.add_tangents_around(self._plans.best_z)
         open_nodes = [_BoxNode(search.lower, self._relaxation.widest_box())]
         least_closed_bound = np.inf
-        while open_nodes and self._goes_on():
+        while open_nodes and self._goes_on() and self._is_closing():
             node = heapq.heappop(open_nodes)
             successors = self._refine(node)
             if not successors:
@@ -82,6 +86,15 @@ class SpatialBranching:
 
     def _goes_on(self) -> bool:
         return self._solves_left > 0 and self._search.goes_on()
+
+    def _is_closing(self) -> bool:
+        """Whether the gap keeps halving. Under a time limit, the search goes on regardless."""
+        solves_left, earlier_gap = self._last_look
+        if self._solves_left == np.inf or solves_left - self._solves_left < _SOLVES_TO_HALVE:
+            return True
+        gap = self._search.upper - self._search.lower
+        self._last_look = (self._solves_left, gap)
+        return not gap > earlier_gap / 2
 
     def _is_open(self, node: _BoxNode) -> bool:
         """Whether the node may hold a plan that is enough better than the incumbent to matter."""

@@ -50,10 +50,12 @@ def standardised_rows(event: Event) -> "StandardisedRows | None":
         return None
     if event.most_in_a_group(random_rows(event)) <= 1:
         return None
+    if not _other_draws_stand_alone(event):
+        return None
     if event.is_joint:
         _check_size(event)
     are_affine = all(factor.is_affine() for factor in event.terms.factors)
-    return StandardisedRows(event) if are_affine and _other_draws_stand_alone(event) else None
+    return StandardisedRows(event) if are_affine else None
 
 
 class StandardisedRows:

@@ -22,6 +22,10 @@ _WEIGHT_ROUNDING = 1e-9
 _LEAST_UNIT = 1e-4
 #: The solver's cutoff is this fraction above the incumbent's cost, lest tolerances lose an optimum.
 _CUTOFF_ROOM = 1e-3
+#: The work that the first try may take, as the `Clock` counts it. A bound is closing if the next try
+#: leaves no more than this fraction of the gap.
+_FIRST_ALLOWANCE = 0.5
+_CLOSING = 0.8
 #: A model with more entries would take gigabytes, and would not leave its first node.
 _MOST_ENTRIES = 2_000_000
 
@@ -111,15 +115,28 @@ class _BinaryBlock:
 def _solve_until_none_is_broken(
     search: Search, descent: Descent, blocks: list[_BinaryBlock], deadline: float
 ) -> None:
-    while search.goes_on() and search.clock.now() < deadline:
-        outcome = _solve(search, blocks, deadline)
-        if not outcome.point:
-            return
-        added = sum(block.enforce_broken_pairs(outcome.point) for block in blocks)
-        descent.offer_holding(outcome, [block.kept_scenarios(outcome.point) for block in blocks])
+    """Without a time limit, each try gets four times the nodes, as long as the gap is closing."""
+    clock = search.clock
+    allowance = np.inf if clock.has_time_limit else _FIRST_ALLOWANCE
+    earlier_gap = np.inf
+    while search.goes_on() and clock.now() < deadline:
+        is_last_try = clock.now() + allowance >= deadline
+        outcome = _solve(search, blocks, min(clock.now() + allowance, deadline))
+        added = 0
+        if outcome.point:
+            added = sum(block.enforce_broken_pairs(outcome.point) for block in blocks)
+            kept = [block.kept_scenarios(outcome.point) for block in blocks]
+            descent.offer_holding(outcome, kept)
         search.record("integer")
-        if outcome.status == cp.USER_LIMIT or added == 0:
+        if outcome.status != cp.USER_LIMIT:
+            if not added:
+                return
+            continue
+        gap = search.upper - search.lower
+        if is_last_try or gap > _CLOSING * earlier_gap:
             return
+        earlier_gap = gap
+        allowance *= 4
 
 
 def _solve(search: Search, blocks: list[_BinaryBlock], deadline: float) -> Outcome:

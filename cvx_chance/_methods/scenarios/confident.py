@@ -155,10 +155,7 @@ class ConfidentSearch:
     def run(self) -> Outcome:
         search = self._search
         descent = Descent(search, self._shaping, self._task)
-        if self._shaping:
-            centre = descent.best_point()
-        else:
-            centre = search.solve(self._task)
+        centre = descent.best_point() if self._shaping else search.solve(self._task)
         # A tolerance limit is a restriction, so infeasibility under one proves nothing.
         if centre.status == cp.INFEASIBLE and not self._has_tolerance_limits:
             return search.end_as(centre)

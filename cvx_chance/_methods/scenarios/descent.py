@@ -10,6 +10,7 @@ To maximise a probability, descents are repeated: each minimises the goal's viol
 less weight discarded than failed at the last point.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -104,6 +105,7 @@ class Descent:
         # The last scenarios to be discarded matter most, so the steps shrink.
         remaining = np.linspace(1, 0, min(stage_count, most_failures + 1), endpoint=False) ** 1.5
         for fraction in 1 - (1 - first_fraction) * remaining:
+            began = time.perf_counter()
             stages = [
                 stage_at(
                     approximation, point, fraction, widening, self._noise(noise, approximation)
@@ -115,7 +117,9 @@ class Descent:
             if not reached:
                 break
             point = reached
-            if not search.goes_on():
+            # Time must be left for the last stage, which alone gives a plan.
+            now = time.perf_counter()
+            if not search.goes_on() or now + 2 * (now - began) > search.deadline:
                 break
         stages = [stage_at(approximation, point, 1.0) for approximation in self.approximations]
         return self.model.hold(stages, point)

@@ -24,9 +24,11 @@ from .general import GeneralMethod
 
 #: Without a time limit, the most work that is spent after the first descent, as the `Clock` counts
 #: it. Restarts may take a fraction of that, or of the time limit, and at least so many seconds.
-_DEFAULT_SECONDS = 30.0
-_RESTART_FRACTION = 0.1
+_DEFAULT_SECONDS = 45.0
+_RESTART_FRACTION = 0.05
 _LEAST_RESTART_SECONDS = 2.0
+#: The most seconds for a bound from subsets of the scenarios.
+_MOST_BOUND_SECONDS = 4.0
 #: If no more scenarios than this may fail, the binaries soon find the best plan unaided.
 _FEW_FAILURES = 25
 #: A model with more rows times scenarios times variables gets binaries only under a time limit,
@@ -82,8 +84,6 @@ class ExactSearch:
         end = self._first_descent()
         if end.status == cp.UNBOUNDED:
             return search.end_as(end)
-        if not search.has_goal and not self._is_small and search.goes_on():
-            bound_without_events(search)
         began = search.clock.now()
         if not search.clock.has_time_limit:
             self._deadline = began + _DEFAULT_SECONDS
@@ -124,6 +124,8 @@ class ExactSearch:
         else:
             descent.offer(self._start)
             search.record("plan")
+            if not self._is_small and search.goes_on():
+                bound_without_events(search)
             if search.incumbent and not search.goes_on():
                 return self._start
             end = descent.descend(self._start.point, stage_count).outcome
@@ -190,7 +192,7 @@ class ExactSearch:
         if self._has_bound_from_binaries or search.is_called_off:
             return
         now = search.clock.now()
-        deadline = now + min((self._deadline - now) / 2, _DEFAULT_SECONDS / 5)
+        deadline = now + min((self._deadline - now) / 2, _MOST_BOUND_SECONDS)
         if self._goes_on(deadline):
             bound_by_subsets(search, self._descent.approximations[0], self._best_point(), deadline)
 

@@ -70,6 +70,9 @@ class Expansion:
     group_of_root: Ints
     #: By group and feature, the diagonal of the Hessian in the whole numbers, which R leaves out.
     integer_curvatures: Matrix
+    #: The most squares of a group, over the draws in its band. A step that followed the noise in
+    #: the gradient would have a second-order term of half as many spreads.
+    noise: float
     #: Tangents to the quantiles of single rows of a joint event. The cuts are for the rows that
     #: alone fail too often. The caps are a trust region, which holds only for a step from here.
     row_cuts: Cuts
@@ -123,6 +126,11 @@ class QuantileModel:
         #: If the moves must be limited, how far each feature may go.
         self.reach: Floats | None = None
 
+    @property
+    def noise(self) -> float:
+        """In spreads, about the error that noise leaves in a step, which is damped by as much."""
+        return self.centre.noise / (1 + self.centre.noise) ** 2
+
     def add_cuts(self, expansion: Expansion) -> None:
         groups = np.flatnonzero(np.isfinite(expansion.values))
         gradients = expansion.gradients[groups]
@@ -174,7 +182,10 @@ class QuantileModel:
         if groups.size and (centre.roots.nnz or centre.integer_curvatures.nnz):
             tangents = centre.values[groups] + margin + centre.gradients[groups] @ move
             bends, definitions = self._bends(move)
-            in_units = cp.multiply(1 / centre.units[groups], tangents) + damping * bends[groups]
+            in_units = (
+                cp.multiply(1 / centre.units[groups], tangents)
+                + (damping + centre.noise) * bends[groups]
+            )
             constraints += [*definitions, in_units <= slack]
         return constraints
 
@@ -234,6 +245,8 @@ class QuantileModel:
         in_integers = Matrix(variances * is_integer)
         in_integers.eliminate_zeros()
         roots, group_of_root = _hessian_roots(band, slopes, Matrix(variances * ~is_integer))
+        draw_counts = np.maximum(np.bincount(band.columns, minlength=units.size), 1)
+        noise = float((np.bincount(group_of_root, minlength=units.size) / draw_counts).max())
         cuts_and_caps = self._cuts_and_caps(point, features, band.values)
         return Expansion(
             features,
@@ -243,6 +256,7 @@ class QuantileModel:
             roots,
             group_of_root,
             in_integers,
+            noise,
             *cuts_and_caps,
         )
 

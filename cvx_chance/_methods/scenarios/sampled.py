@@ -328,8 +328,8 @@ class SampledSearch:
     def _by_scenarios(self, start: Outcome, best: Outcome | None) -> Outcome | None:
         """Try to beat the best point by holding all but the worst of some draws.
 
-        This is for rows that tangents describe badly, as near a pole or the edge of a domain. Fewer
-        and fewer draws are discarded, until a point passes on the calibration samples.
+        This is for rows that tangents describe badly, as near a pole or the edge of a domain. All
+        the draws hold at first. Then fewer and fewer are discarded, until a point passes on the calibration samples.
         """
         search = self._search
         point = start.point
@@ -341,7 +341,7 @@ class SampledSearch:
             )
             scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
             samples.append(approximation.with_scenarios(scenarios.by_column()))
-        for fraction in (1.0, 1.0, 0.9, 0.8, 0.65, 0.5, 0.25, 0.0):
+        for fraction in (0.0, 1.0, 1.0, 0.9, 0.8, 0.65, 0.5, 0.25):
             if not search.goes_on():
                 break
             stages = [replace(stage) for stage in self._finite_stages]
@@ -353,11 +353,13 @@ class SampledSearch:
             if not outcome.point:
                 break
             is_cheaper = best is None or self._is_cheaper(outcome, best)
-            if is_cheaper and self._passes(outcome):
-                best = outcome
+            passes = self._passes(outcome)
+            if passes:
                 point = outcome.point  # a safe point ranks the draws, since few are outside there
+            if passes and is_cheaper:
+                best = outcome
             # The first rounds improve the ranking. In later ones, the cost can only rise.
-            if fraction < 1 and (best is outcome or not is_cheaper):
+            if 0 < fraction < 1 and (passes or not is_cheaper):
                 break
         return best
 
