@@ -4,10 +4,11 @@ The normals are drawn from a *proposal* q that fails often, and each draw is wei
 likelihood ratio ``phi(u) / q(u)``. The weighted failures then estimate the risk without bias. The
 proposal is a mixture of normal distributions of three kinds:
 
-- the standard one, which keeps every ratio under ``1 / _STANDARD_SHARE``;
-- shifts in fixed directions: both ways along each axis, which is how a heavy tail fails, and along
-  each row's linear regression on u;
-- for each of the riskiest rows, one that is fitted to the draws in which that row is the worst.
+- the standard one, which keeps every ratio under ``1 / _LEAST_SHARE``;
+- shifts in fixed directions: both ways along each axis, which is how a heavy tail fails, along each
+  row's linear regression on u, and towards the normals that earlier rounds fitted;
+- for each of the riskiest rows, one that is fitted to the draws in which that row is the worst, or
+  several if those lie apart; and one that is wide in all directions.
 
 It is fitted by the cross-entropy method (Rubinstein): each round aims at a rarer tail, and fits the
 next proposal to the weighted draws in that tail. The shares are fitted by EM steps.
@@ -28,14 +29,16 @@ LEAST_MASS = 1e-12
 #: The mass of the first tail, and the factor by which it falls in each round.
 _FIRST_MASS = 0.1
 _MASS_FACTOR = 0.03
-#: The share of the standard normal, and the least that the fixed directions have together.
-_STANDARD_SHARE = 0.1
-_DIRECTIONS_SHARE = 0.1
-#: The most rows that get a direction, and that get a fitted normal.
+#: The least share of each of the three kinds.
+_LEAST_SHARE = 0.08
+#: The most rows that get a direction, and the most fitted normals in all and for one row.
 _MOST_DIRECTIONS = 1000
-_MOST_FITTED = 30
+_MOST_FITTED = 32
+_MOST_MODES = 32
 #: A smaller deviation is taken to be 1.
 _LEAST_WIDENING = 1.03
+#: Draws with a greater variance along some axis are split in two.
+_MOST_VARIANCE = 3.0
 #: A tail holds at least this many draws.
 _FEWEST_IN_TAIL = 30
 #: A proposal is trusted once each tail is worth so many equally weighted draws. Until then the
@@ -124,7 +127,7 @@ def fit_proposal(
     Returns None if that exceeds ``most_variance``, or if a few draws keep carrying most of the
     weight. The variance would then be a guess, and so would the error of any estimate.
     """
-    count = int(np.clip(100 * dimension, 4000, 20_000))
+    count = int(np.clip(100 * dimension, 8000, 20_000))
     proposal = Proposal.standard(dimension)
     normals, ratios = proposal.draw(count, rng)
     excess = excess_under(normals)
@@ -162,6 +165,8 @@ def fit_proposal(
             rows[members] = in_group[scaled[np.ix_(draws[members], in_group)].argmax(axis=1)]
         radius = -special.ndtri(min(masses.min(), 0.5) / 4)
         proposal = _refitted(normals[draws], tail_weights, rows, radius * directions)
+        # A way of failing that has once been seen stays in the mixture, though a round may miss it.
+        directions = np.vstack([_unit_rows(proposal.means[: len(proposal.fitted)]), directions])
 
         was_at_target = bool(np.all(mass <= np.maximum(targets, LEAST_MASS)))
         mass *= _MASS_FACTOR
@@ -186,16 +191,26 @@ def _fixed_directions(normals: Floats, excess: Floats, scales: Floats) -> Floats
     # The clipping keeps a heavy tail, or a draw outside a domain, from deciding the fit.
     responses = np.clip((excess[:, rows] - medians[rows]) / scales[rows], -5, 5)
     slopes = np.linalg.solve(normals.T @ normals, normals.T @ responses).T
-    lengths = np.linalg.norm(slopes, axis=1)
     axes = np.eye(normals.shape[1])
-    return np.vstack([slopes[lengths > 0] / lengths[lengths > 0, None], axes, -axes])
+    return np.vstack([_unit_rows(slopes), axes, -axes])
+
+
+def _unit_rows(vectors: Floats) -> Floats:
+    lengths = np.linalg.norm(vectors, axis=1)
+    return vectors[lengths > 0] / lengths[lengths > 0, None]
 
 
 def _refitted(normals: Floats, weights: Floats, rows: Ints, shifts: Floats) -> Proposal:
     """Fit a proposal to weighted draws, given the worst row in each and the fixed shifts."""
     row_weights = np.bincount(rows, weights)
     riskiest = np.argsort(-row_weights)[: min(_MOST_FITTED, np.count_nonzero(row_weights))]
-    fitted = [_fitted_normal(normals[rows == row], weights[rows == row]) for row in riskiest]
+    fitted = []
+    for row in riskiest:
+        most_modes = min(_MOST_FITTED // riskiest.size, _MOST_MODES)
+        fitted += _fitted_modes(normals[rows == row], weights[rows == row], most_modes)
+    dimension = normals.shape[1]
+    wide = np.full(dimension, np.sqrt(1 + shifts[-1] @ shifts[-1] / dimension))
+    fitted.append(_Normal(np.zeros(dimension), wide, np.zeros((dimension, 0)), np.zeros(0)))
     means = np.vstack([[normal.mean for normal in fitted], shifts, np.zeros(shifts.shape[1])])
     proposal = Proposal(means, np.full(len(means), 1 / len(means)), tuple(fitted))
 
@@ -206,10 +221,27 @@ def _refitted(normals: Floats, weights: Floats, rows: Ints, shifts: Floats) -> P
     for _ in range(10):
         shares = shares * ((weights[::step] / (densities @ shares)) @ densities)
         shares /= shares.sum()
-    shares *= 1 - _STANDARD_SHARE - _DIRECTIONS_SHARE
-    shares[len(fitted) : -1] += _DIRECTIONS_SHARE / len(shifts)
-    shares[-1] += _STANDARD_SHARE
+    shares *= 1 - 3 * _LEAST_SHARE
+    shares[: len(fitted)] += _LEAST_SHARE / len(fitted)
+    shares[len(fitted) : -1] += _LEAST_SHARE / len(shifts)
+    shares[-1] += _LEAST_SHARE
     return replace(proposal, shares=shares)
+
+
+def _fitted_modes(normals: Floats, weights: Floats, most: int) -> list[_Normal]:
+    """Fit at most so many normals to weighted draws, halving those that are spread along an axis.
+
+    A single normal would drift towards one of two ways of failing, and then lose the other.
+    """
+    if most >= 2 and len(normals) >= 20 + 4 * normals.shape[1]:
+        # The draws count alike here, so that a way of failing with little weight is kept too.
+        centred = normals - normals.mean(axis=0)
+        variances, axes = np.linalg.eigh(centred.T @ centred / len(normals))
+        if variances[-1] > _MOST_VARIANCE:
+            is_beyond = centred @ axes[:, -1] > 0
+            halves = [(normals[half], weights[half]) for half in (is_beyond, ~is_beyond)]
+            return [normal for half in halves for normal in _fitted_modes(*half, most // 2)]
+    return [_fitted_normal(normals, weights)]
 
 
 def _fitted_normal(normals: Floats, weights: Floats) -> _Normal:

@@ -28,6 +28,13 @@ class MultivariateT(Simulated):
     def accepts(cls, distribution: Any) -> bool:
         return isinstance(distribution, _MULTIVARIATE_T)
 
+    @classmethod
+    def read(cls, distribution: Any) -> "MultivariateT":
+        if not (np.isfinite(distribution.loc).all() and np.isfinite(distribution.shape).all()):
+            raise ValueError("The location and shape must be finite; they hold NaN or infinity.")
+        # SciPy draws one of a single entry as a scalar.
+        return cls((distribution.dim,) if distribution.dim > 1 else (), distribution)
+
     @property
     def df(self) -> float:
         return float(self.frozen.df)
@@ -37,6 +44,13 @@ class MultivariateT(Simulated):
         """The normal distribution with the same location, whose covariance is the shape matrix."""
         covariance = KroneckerCovariance(np.asarray(self.frozen.shape, float), np.ones((1, 1)))
         return Gaussian(np.asarray(self.frozen.loc, float), covariance)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        # SciPy's own sampler would factorise the shape matrix again for every batch.
+        centred = self.normal_part.covariance.correlate(rng.standard_normal((count, self.size)))
+        if self.df < np.inf:
+            centred /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+        return self.normal_part.mean + centred
 
     @property
     def mean(self) -> Floats:

@@ -102,9 +102,9 @@ def _covariance_roots(terms: Terms, table: Ints, draws: RandomVector) -> Matrix:
     if table.shape[1] > 1 and draws.correlated[entries].any():
         # Lines that read the same draws share one factorisation.
         draw_sets, draw_set_index = np.unique(entries, axis=0, return_inverse=True)
-        roots = np.array(
-            [covariance_root(draws.covariance[used][:, used].toarray()) for used in draw_sets]
-        )
+        covariances = [draws.covariance[used][:, used].toarray() for used in draw_sets]
+        # A triangular root has half the entries.
+        roots = np.linalg.qr([covariance_root(covariance) for covariance in covariances], mode="r")
         weights, rows, columns = np.broadcast_arrays(
             roots[draw_set_index.ravel()], outputs[..., None], table[:, None]
         )
@@ -113,7 +113,9 @@ def _covariance_roots(terms: Terms, table: Ints, draws: RandomVector) -> Matrix:
         rows = outputs
         columns = table
     positions = (rows.ravel(), columns.ravel())
-    return Matrix((weights.ravel(), positions), shape=(table.size, terms.row.size))
+    matrix = Matrix((weights.ravel(), positions), shape=(table.size, terms.row.size))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _norms(terms: Terms, roots: Matrix, count: int) -> cp.Expression:

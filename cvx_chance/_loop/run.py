@@ -120,7 +120,8 @@ def _salvage(
 ) -> Stop:
     """Look once more for a point and a bound, since the run must end with the gap open."""
     last_deadline = time.perf_counter() + _grace_seconds(state.options)
-    if state.deadline <= time.perf_counter() and not state.unbounded:
+    is_wanted = state.options.cutoff == np.inf  # with a cutoff, the caller has a point already
+    if is_wanted and state.deadline <= time.perf_counter() and not state.unbounded:
         effort = replace(state.effort(), deadline=last_deadline)
         if not has_tried_bonferroni:
             _offer_bonferroni_point(state, effort)
@@ -130,7 +131,7 @@ def _salvage(
     if stop is stops.STALLED and state.last is not None:
         state.consider(state.instance.without_noise(state.last.solution) or state.last)
     state.take_reserve()
-    if state.incumbent is None:
+    if is_wanted and state.incumbent is None:
         state.deadline = max(state.deadline, last_deadline)
         if state.last is not None:
             solve.seek_any_point(state.last)

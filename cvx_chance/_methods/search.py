@@ -25,10 +25,12 @@ T = TypeVar("T")
 
 #: The usual end of the message of a search whose bounds have not met.
 ADVICE_TO_SET_TIME_LIMIT = "A time_limit gives the search that long to narrow them."
-#: What a solve is counted as: a fixed part, and parts for each entry of its matrix.
+#: What a solve is counted as: a fixed part, and parts for each entry of its matrix, which grow
+#: with the pivots of the simplex method or the steps of an interior-point method.
 _SECONDS_PER_SOLVE = 0.015
 _SECONDS_PER_ENTRY = 3e-6
-_SECONDS_PER_ENTRY_AND_ITERATION = 5e-9
+_SECONDS_PER_ENTRY_AND_PIVOT = 5e-9
+_SECONDS_PER_ENTRY_AND_STEP = 5e-7
 #: The fraction of the first two parts that a solve takes if its model is already in the solver.
 _SET_UP_IF_KEPT = 0.1
 
@@ -70,12 +72,15 @@ class Clock:
     def now(self) -> float:
         return time.perf_counter() if self.has_time_limit else self._work
 
-    def count_solve(self, entries: int, iterations: int = 0, is_kept: bool = False) -> None:
+    def count_solve(
+        self, entries: int, iterations: int = 0, is_kept: bool = False, is_linear: bool = True
+    ) -> None:
         """Count the work of one solve, whose matrix has this many entries."""
         set_up = _SECONDS_PER_SOLVE + entries * _SECONDS_PER_ENTRY
         if is_kept:
             set_up *= _SET_UP_IF_KEPT
-        self._work += set_up + entries * iterations * _SECONDS_PER_ENTRY_AND_ITERATION
+        per_iteration = _SECONDS_PER_ENTRY_AND_PIVOT if is_linear else _SECONDS_PER_ENTRY_AND_STEP
+        self._work += set_up + entries * iterations * per_iteration
 
     def real_time(self, deadline: float) -> float:
         """Convert a deadline of this clock to one of `time.perf_counter`, which may be never."""
@@ -152,7 +157,9 @@ class Search(Progress[Plan]):
         self._solver_name = master.solver_name
         self.least_cost = max(self.least_cost, master.least_cost)
         self._iterations_in_round += iterations
-        self.clock.count_solve(entries, iterations, is_kept)
+        self.clock.count_solve(
+            entries, iterations, is_kept, master.is_linear or master.has_integers
+        )
 
     def effort(self, accuracy: float = 0.0) -> Effort:
         """Return what to ask of a solver that the search calls directly."""
@@ -287,3 +294,12 @@ class Search(Progress[Plan]):
         by_method = dict(zip(self.task.chance_constraints, of_convex, strict=False))
         by_method.update(zip(self.searched, of_searched, strict=True))
         return [by_method[method] for method in self._whole_task.methods]
+
+
+def outcome_between(search: Search, first: Outcome, last: Outcome, fraction: float) -> Outcome:
+    """Return a point between two, which meets the ordinary constraints if there are no integers."""
+    point = {
+        variable.id: (1 - fraction) * first.point[variable.id] + fraction * last.point[variable.id]
+        for variable in search.task.variables
+    }
+    return replace(last, point=point, x=None)

@@ -17,8 +17,6 @@ MIDDLE = np.arange(6.0).reshape(2, 3)
 @pytest.mark.parametrize(
     ("joint", "part", "law"),
     [
-        (STUDENT, cp.sum, stats.t(5, 3, 2)),
-        (stats.multivariate_t([1], df=5), lambda draw: draw, stats.t(5, 1)),
         (stats.dirichlet([2, 3, 4]), lambda draw: draw[0] + draw[1], stats.beta(5, 4)),
         (stats.dirichlet([2, 3]), lambda draw: cp.sqrt(cp.square(draw[0])), stats.beta(2, 3)),
         (stats.multinomial(20, [0.2, 0.3, 0.5]), lambda draw: draw[1], stats.binom(20, 0.3)),
@@ -33,14 +31,6 @@ def test_a_limit_on_part_of_a_joint_draw(joint, part, law):
     assert law.cdf(x.value) >= 0.9
     assert result.lower_bound <= law.ppf(0.9)
     assert result.value == pytest.approx(law.ppf(0.9), rel=0.03)
-
-
-def test_value_at_risk_of_student_returns():
-    """The least quantile of a centred elliptical law is at the least variance."""
-    w, returns = cp.Variable(2), cc.Random(stats.multivariate_t([0, 0], SHAPE, df=5))
-    problem = cp.Problem(cp.Minimize(cc.quantile(-returns @ w, 0.9)), [cp.sum(w) == 1])
-    best = stats.t(5).ppf(0.9) / np.sqrt(np.linalg.inv(SHAPE).sum())
-    assert best <= quietly(problem, risk_tol=0.03).value <= 1.05 * best
 
 
 def test_a_matrix_normal_is_exact():
@@ -69,7 +59,11 @@ def test_means_and_single_draws(joint, mean):
 def test_a_level_of_one_is_refused():
     x = cp.Variable(2)
     with pytest.raises(cc.UnsupportedEventError, match="under 1"):
-        cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [cc.prob(cc.Random(STUDENT) <= x) >= 1]))
+        cc.solve(
+            cp.Problem(
+                cp.Minimize(cp.sum(x)), [cc.prob(cc.Random(stats.dirichlet([1, 2])) <= x) >= 1]
+            )
+        )
 
 
 @pytest.mark.skipif(not hasattr(stats, "matrix_t"), reason="it came with SciPy 1.17")

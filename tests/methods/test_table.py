@@ -37,7 +37,7 @@ two_humps = cc.Random(
         ([x >= cc.Random.from_samples(DATA, confidence=0.9)], True, 0.9, ["WithConfidence"]),
         ([uniform @ x <= 1], True, 0.9, ["Sampling"]),
         # These are of an exact method's kind, but it objects to the level.
-        ([x >= two_humps], True, 0.9, ["Sampling"]),
+        ([x >= two_humps], True, 0.9, ["NonconcaveRightSides"]),
         ([normal @ x <= 1], True, 0.3, ["Sampling"]),
         ([matrix @ x <= 1], True, 0.3, ["Sampling"]),
         ([matrix @ x <= 1], False, [0.9, 0.3], ["RandomCoefficients", "Sampling"]),

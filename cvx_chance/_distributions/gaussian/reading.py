@@ -46,6 +46,8 @@ class KroneckerCovariance:
         count = len(normals)
         height = len(self.rows)
         width = len(self.columns)
+        if width == 1:
+            return normals @ (row_root * column_root)
         draws = normals.reshape(count * width, height) @ row_root
         draws = column_root.T @ draws.reshape(count, width, height)
         return draws.reshape(count, width * height)

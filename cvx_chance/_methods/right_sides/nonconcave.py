@@ -63,6 +63,10 @@ class _Relaxation:
         self.budget = float(-np.log(method.level))
         self._vertices = self._envelopes.vertices()
 
+    @property
+    def has_binaries(self) -> bool:
+        return bool(self._vertices.piece[-1] > self._vertices.side[-1])
+
     def constraints(self, fraction: float) -> list[cp.Constraint]:
         """Return the model, in which the loads may take this fraction of the budget."""
         vertices = self._vertices
@@ -119,7 +123,6 @@ class EnvelopeSearch:
         ]
         self._relaxations = [_Relaxation(method) for method in self._methods]
         self._objective = search.task.objective
-        self._changes: dict[str, Any] = {}
 
     def run(self) -> Outcome:
         search = self._search
@@ -162,11 +165,18 @@ class EnvelopeSearch:
             constraints += relaxation.constraints(fraction)
         search = self._search
         task = search.task.with_more(self._objective, constraints)
+        changes: dict[str, Any] = {"gap": search.target_gap / 4}
+        # On cones, the outer approximation on HiGHS closes so fine a gap more surely than SCIP.
+        on_highs = changes | {"solver": cp.HIGHS, "for_solver": {}}
+        has_binaries = any(relaxation.has_binaries for relaxation in self._relaxations)
+        if has_binaries and not (search.options.solver or search.options.for_solver):
+            return search.solve(task, **on_highs)
         try:
-            return search.solve(task, gap=search.target_gap / 4, **self._changes)
-        except NoSolverError:  # the named solver takes no binaries, so a default one steps in
-            self._changes = {"solver": None, "for_solver": {}}
-            return search.solve(task, gap=search.target_gap / 4, **self._changes)
+            return search.solve(task, **changes)
+        except NoSolverError:
+            if not has_binaries:
+                raise
+            return search.solve(task, **on_highs)
 
     def _refine(self, outcome: Outcome) -> bool:
         return any([relaxation.refine(outcome.point) for relaxation in self._relaxations])

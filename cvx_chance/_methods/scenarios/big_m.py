@@ -10,13 +10,15 @@ the last of them gives a valid constant.
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
 import cvxpy as cp
 import numpy as np
+from scipy.spatial import distance
 
+from ..._arrays import positions_by_key
 from ..._expressions.batch import BatchEvaluator
 from ..._expressions.domains import breaks, conditions_on_variables
 from ..._expressions.graph import flat, stacked
@@ -31,9 +33,12 @@ _COST_ROOM = 1e-7
 #: The relative round-off that is added to a constant, and forgiven in a multiplier.
 _ROUNDING = 1e-9
 #: The most bounds M[s, k] times variables that are computed in all, and at once.
-_MOST_WORK = 25_000_000
-_WORK_AT_ONCE = 2**17
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_MOST_WORK = 50_000_000
+_WORK_AT_ONCE = 2**21
+#: How many are computed for each second that there is, which takes about a third of it.
+_WORK_A_SECOND = 25_000_000
+#: The multipliers that are tried, over their natural unit. They crowd around 1.
+_MULTIPLES = np.exp(0.15 * np.sinh(0.75 * np.arange(-4, 5)) / 0.75)
 
 
 @dataclass(frozen=True)
@@ -120,10 +125,7 @@ class Region:
 
     def maximum(self, slopes: Floats) -> Floats:
         """Return a bound on each ``slopes @ x``, given that none rises towards an open end."""
-        lower = self.lower
-        upper = self.upper
-        corner = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
-        widths = np.where(np.isfinite(lower) & np.isfinite(upper), upper - lower, 0.0)
+        corner, widths = self._corner_and_widths()
         gains = np.maximum(slopes, 0.0) * widths
         total = slopes @ corner + gains.sum(axis=-1)
         # A simplex gains no more than by spending all its room on its best entry.
@@ -131,9 +133,42 @@ class Region:
             best_rate = (slopes[..., simplex.entries] / simplex.weights).max(axis=-1)
             if not simplex.is_exact:
                 best_rate = np.maximum(best_rate, 0.0)
-            room = simplex.total - simplex.weights @ lower[simplex.entries]
+            room = simplex.total - simplex.weights @ self.lower[simplex.entries]
             total += np.minimum(room * best_rate - gains[..., simplex.entries].sum(axis=-1), 0.0)
         return total
+
+    def maxima_of_differences(self, a: Floats, b: Floats) -> Floats:
+        """Return `maximum` of ``a[i] - b[k]`` for every i and k, without forming those differences.
+
+        The sum of positive parts that it needs is half of the sum plus the sum of the sizes.
+        """
+        corner, widths = self._corner_and_widths()
+        total = (a @ corner)[:, None] - b @ corner
+        is_alone = widths > 0
+
+        def gains(entries: Ints | Mask) -> Floats:
+            a_gains, b_gains = a[:, entries] * widths[entries], b[:, entries] * widths[entries]
+            sums = a_gains.sum(axis=1)[:, None] - b_gains.sum(axis=1)
+            return (sums + distance.cdist(a_gains, b_gains, "cityblock")) / 2
+
+        for simplex in self.simplices:
+            a_rates, b_rates = (part[:, simplex.entries] / simplex.weights for part in (a, b))
+            # Raised by so much, every difference is its own size.
+            lift = b_rates.max() - a_rates.min()
+            best_rates = distance.cdist(a_rates + lift, b_rates, "chebyshev") - lift
+            if not simplex.is_exact:
+                best_rates = np.maximum(best_rates, 0.0)
+            room = simplex.total - simplex.weights @ self.lower[simplex.entries]
+            total += np.minimum(room * best_rates, gains(simplex.entries))
+            is_alone[simplex.entries] = False
+        return total + gains(is_alone) if is_alone.any() else total
+
+    def _corner_and_widths(self) -> tuple[Floats, Floats]:
+        """Return a finite end of each entry, or zero, and the widths of those with two."""
+        lower = self.lower
+        upper = self.upper
+        corner = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
+        return corner, np.where(np.isfinite(lower) & np.isfinite(upper), upper - lower, 0.0)
 
     def magnitudes(self, if_open: float) -> Floats:
         """Return the greatest size of each entry, with ``if_open`` in place of an open end."""
@@ -278,36 +313,40 @@ def _affine_big_m(
 
     Pairs for which there is no time before the real ``deadline`` are bounded by the region alone.
     """
+    most_work = (
+        _MOST_WORK if deadline == np.inf else _WORK_A_SECOND * (deadline - time.perf_counter())
+    )
     slopes, offsets = _coefficients(approximation)
     variable_count = slopes.shape[-1]
-    big_m = _conditional_maximum(region, slopes, 0 * slopes, 0 * offsets, refine=False) + offsets
-    affordable = _MOST_WORK / max((big_m > 0).sum() * variable_count, 1)
+    rises = (slopes[..., np.isinf(region.upper)] > 0).any(axis=-1)
+    rises |= (slopes[..., np.isinf(region.lower)] < 0).any(axis=-1)
+    big_m = np.where(rises, np.inf, region.maximum(slopes) + offsets)
+    affordable = most_work / max((big_m > 0).sum() * variable_count, 1)
     scaled = excess / approximation.scale
+    limits = approximation.round_off() - offsets
 
-    def bounds_if(held: Ints, held_row: int, row_slopes: Floats) -> Floats:
-        """Bound each ``row_slopes @ x``, given that a row holds in each one of ``held``."""
-        limits = approximation.round_off()[held, held_row] - offsets[held, held_row]
-        return _conditional_maximum(region, row_slopes, slopes[held, held_row], limits)
-
-    for row in np.flatnonzero((big_m > 0).any(axis=0) & ~approximation.deterministic).tolist():
-        group = approximation.group_of_row[row]
-        held, tightest_row = _likely_to_bind(approximation, group, scaled, affordable)
-        if not held.size:
-            continue
+    def strengthen(row: int, held: Ints, held_rows: Ints) -> None:
+        """Lower a row's constants, given that one of these pairs holds."""
+        risk = approximation.risks[approximation.group_of_row[row]]
         can_fail = np.flatnonzero(big_m[:, row] > 0)
-        chunk_count = -(-can_fail.size * held.size * variable_count // _WORK_AT_ONCE)
+        chunk_count = can_fail.size * held.size * variable_count // _WORK_AT_ONCE + 1
         for scenarios in np.array_split(can_fail, chunk_count):
-            if time.perf_counter() > deadline:
-                break
-            row_slopes = slopes[scenarios, row, None]
-            bounds = bounds_if(held, row, row_slopes)
-            if tightest_row != row:
-                bounds = np.minimum(bounds, bounds_if(held, tightest_row, row_slopes))
-            quantiles = _lower_quantiles(
-                bounds, approximation.weights[held], approximation.risks[group]
-            )
+            if time.perf_counter() > deadline or not (scenarios.size and held.size):
+                return
+            held_slopes, held_limits = slopes[held, held_rows], limits[held, held_rows]
+            bounds = _conditional_maximum(region, slopes[scenarios, row], held_slopes, held_limits)
+            quantiles = _lower_quantiles(bounds, approximation.weights[held], risk)
             strengthened = quantiles + offsets[scenarios, row]
             big_m[scenarios, row] = np.minimum(big_m[scenarios, row], strengthened)
+
+    # A row's own worst scenarios tell most. Those of its group may show that it cannot fail at all.
+    for row in np.flatnonzero(~approximation.deterministic).tolist():
+        strengthen(row, *_likely_to_bind(approximation, np.array([row]), scaled, affordable))
+    for rows in positions_by_key(approximation.group_of_row):
+        if rows.size > 1:
+            worst_pairs = _likely_to_bind(approximation, rows, scaled, affordable)
+            for row in rows[~approximation.deterministic[rows]].tolist():
+                strengthen(row, *worst_pairs)
 
     round_off = _ROUNDING * (abs(offsets) + abs(slopes) @ region.magnitudes(if_open=0.0))
     return big_m + np.where(big_m > 0, round_off, 0.0)
@@ -321,7 +360,7 @@ def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
     shape = (approximation.scenario_count, approximation.row_count)
     slopes = np.empty((shape[0] * shape[1], approximation.variable_count))
     offsets = np.empty(len(slopes))
-    for pairs in np.array_split(np.arange(len(slopes)), slopes.size // _WORK_AT_ONCE // 4 + 1):
+    for pairs in np.array_split(np.arange(len(slopes)), 4 * slopes.size // _WORK_AT_ONCE + 1):
         some_slopes, offsets[pairs] = approximation.coefficients(*np.divmod(pairs, shape[1]))
         slopes[pairs] = some_slopes.toarray()
     slopes = slopes.reshape(*shape, -1)
@@ -333,22 +372,21 @@ def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
 
 
 def _likely_to_bind(
-    approximation: SampledConstraint, group: int, scaled: Floats, affordable: float
-) -> tuple[Ints, int]:
-    """Return the scenarios k to condition on, and the group's row that is nearest to failing.
+    approximation: SampledConstraint, rows: Ints, scaled: Floats, affordable: float
+) -> tuple[Ints, Ints]:
+    """Return the scenarios k to condition on, and the worst of some rows of one group in each.
 
     The scenarios are the worst by the ``scaled`` excess, and outweigh the risk. There are none if
     that would take far more of them than are ``affordable``.
     """
-    rows = np.flatnonzero(approximation.group_of_row == group)
-    risk = approximation.risks[group]
-    upper_tails = np.quantile(scaled[:, rows], 1 - min(2 * risk, 0.5), axis=0, method="higher")
+    risk = approximation.risks[approximation.group_of_row[rows[0]]]
     order = np.argsort(-scaled[:, rows].max(axis=1), kind="stable")
     needed = count_to_outweigh(approximation.weights[order], risk)
-    count = int(max(needed, min(affordable / 2, 2 * needed)))
+    count = int(max(2 * needed, affordable / 2))
     if needed > min(4 * affordable, approximation.scenario_count):
         count = 0
-    return order[:count], rows[np.argmax(upper_tails)]
+    held = order[:count]
+    return held, rows[scaled[np.ix_(held, rows)].argmax(axis=1)]
 
 
 def _lower_quantiles(values: Floats, weights: Floats, risk: float) -> Floats:
@@ -359,33 +397,30 @@ def _lower_quantiles(values: Floats, weights: Floats, risk: float) -> Floats:
     return values[rows, order[rows, ranks]]
 
 
-def _conditional_maximum(
-    region: Region, a: Floats, b: Floats, limits: Floats, refine: bool = True
-) -> Floats:
-    """Return a bound on each ``a @ x`` over the region, given that ``b @ x <= limits``.
+def _conditional_maximum(region: Region, a: Floats, b: Floats, limits: Floats) -> Floats:
+    """Return a bound on ``a[i] @ x`` over the region, given that ``b[k] @ x <= limits[k]``.
 
     By weak duality, any multiplier u >= 0 gives the bound ``u * limits + max (a - u * b) @ x``. The
-    least u that makes it finite is tried, and with ``refine``, a better one is searched for.
+    least u that makes it finite is tried, and some around the ratio of the sizes of a and b.
     """
-    least, most = _multiplier_range(region, a, b)
+    least, most = _multiplier_range(region, a[:, None], b)
     is_bounded = least <= most * (1 + _ROUNDING)
     least = np.where(is_bounded, least, 0.0)
-    has_choice = is_bounded & (most > least * (1 + _ROUNDING))
 
     def dual_bound(u: Floats) -> Floats:
-        return u * limits + region.maximum(a - u[..., None] * b)
+        return u * limits + region.maxima_of_differences(a, u[:, None] * b)
 
-    bound = dual_bound(least)
-    if refine and has_choice.any():
+    if (least == least[0]).all():
+        bound = dual_bound(least[0])
+    else:
+        bound = least * limits + region.maximum(a[:, None] - least[..., None] * b)
+    if (is_bounded & (most > least * (1 + _ROUNDING))).any():
+        units = region.magnitudes(if_open=0.0)
         with np.errstate(all="ignore"):
-            unit = np.nan_to_num(abs(a).sum(axis=-1) / abs(b).sum(axis=-1), nan=0.0, posinf=0.0)
-        unit = np.where(has_choice, unit, 0.0)
-
-        def bound_at(t: Floats) -> Floats:
-            """Map t in (0, 1) to the multipliers' range, with a half at their natural unit."""
-            return dual_bound(np.minimum(least + unit * t / (1 - t), np.maximum(most, least)))
-
-        bound = np.minimum(bound, _golden_section(bound_at, least.shape))
+            ratios = np.nan_to_num((abs(a) @ units).mean() / (abs(b) @ units), posinf=0.0)
+        for multiple in _MULTIPLES:
+            u = multiple * ratios
+            np.minimum(bound, dual_bound(u), out=bound, where=(least <= u) & (u <= most))
     return np.where(is_bounded, bound, np.inf)
 
 
@@ -408,22 +443,3 @@ def _multiplier_range(region: Region, a: Floats, b: Floats) -> tuple[Floats, Flo
         least = np.maximum(least, needed.max(axis=-1))
         most = np.minimum(most, np.where(b_rise < 0, ratios, np.inf).min(axis=-1))
     return least, np.where(least == np.inf, -1.0, most)
-
-
-def _golden_section(
-    function: Callable[[Floats], Floats], shape: tuple[int, ...], steps: int = 6
-) -> Floats:
-    """Return the least values that a search of (0, 1) meets, for an array of functions at once."""
-    start = np.zeros(shape)
-    width = 1.0
-    left = function(start + 1 - _GOLDEN)
-    right = function(start + _GOLDEN)
-    least = np.minimum(left, right)
-    for _ in range(steps - 1):
-        keeps_left = left <= right
-        start = np.where(keeps_left, start, start + width * (1 - _GOLDEN))
-        width *= _GOLDEN
-        new = function(start + width * np.where(keeps_left, 1 - _GOLDEN, _GOLDEN))
-        left, right = np.where(keeps_left, new, right), np.where(keeps_left, left, new)
-        least = np.minimum(least, new)
-    return least

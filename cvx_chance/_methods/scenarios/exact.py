@@ -8,6 +8,7 @@ open, the search branches on the scenarios itself.
 import itertools
 
 import cvxpy as cp
+import numpy as np
 
 from ..._loop.progress import Outcome
 from ..._master import NoSolverError
@@ -26,15 +27,21 @@ from .general import GeneralMethod
 #: it. Restarts may take a fraction of that, or of the time limit, and at least so many seconds.
 _DEFAULT_SECONDS = 45.0
 _RESTART_FRACTION = 0.05
-_LEAST_RESTART_SECONDS = 2.0
-#: The most seconds for a bound from subsets of the scenarios.
-_MOST_BOUND_SECONDS = 4.0
+_LEAST_RESTART_SECONDS = 1.0
+#: The fraction of what is left that a bound from subsets of the scenarios may take, and
+#: that fraction if there is no other bound yet.
+_BOUND_FRACTION = 0.1
+_FIRST_BOUND_FRACTION = 0.4
+#: Without a time limit, it takes no more than this.
+_BOUND_SECONDS = 2.5
 #: If no more scenarios than this may fail, the binaries soon find the best plan unaided.
 _FEW_FAILURES = 25
 #: A model with more rows times scenarios times variables gets binaries only under a time limit,
 #: and with yet more gets none.
 _MOST_ENTRIES = 250_000
 _MOST_ENTRIES_EVER = 8_000_000
+#: Without a time limit, so many pairs that are not affine get binaries only if few may fail.
+_MOST_CURVED_PAIRS = 1000
 _NOT_PROVED = Obstacle("The optimum on these scenarios was not proved.")
 
 
@@ -77,7 +84,6 @@ class ExactSearch:
             part.scenario_count * part.row_count * part.variable_count for part in approximations
         )
         self._deadline = search.deadline
-        self._has_bound_from_binaries = False
 
     def run(self) -> Outcome:
         search = self._search
@@ -93,10 +99,14 @@ class ExactSearch:
         # Where each solve is dear, the binaries of a small problem find the best plan sooner.
         improves_first = self._descent.model.is_kept or not self._is_small
         if improves_first and not search.has_goal:
-            self._restart_descents(began + for_restarts, patience=4 if self._is_small else 15)
+            is_cheap = self._descent.model.is_kept and not self._is_small
+            self._restart_descents(began + for_restarts, patience=15 if is_cheap else 3)
+        # A large model may not get through its first relaxation in time.
+        is_large = self._entries > _MOST_ENTRIES
+        if is_large and not search.has_goal:
+            self._bound_by_subsets()
         weak_bound = search.lower
         obstacle = self._prove()
-        self._has_bound_from_binaries = search.lower > weak_bound
         if obstacle is None:
             obstacle = _NOT_PROVED if self._is_small else TOO_MANY_SCENARIOS
         if self._should_branch(obstacle):
@@ -104,7 +114,8 @@ class ExactSearch:
             if unbounded is not None:
                 return search.end_as(unbounded)
         if not (search.has_goal or search.closed):
-            self._bound()
+            if not is_large and search.lower == weak_bound:
+                self._bound_by_subsets()
             if search.clock.has_time_limit:
                 self._restart_descents(self._deadline, patience=25)
             elif self._is_small:
@@ -166,8 +177,7 @@ class ExactSearch:
     def _prove(self) -> Obstacle | None:
         """Solve the model with binaries if it is worth trying. Return what prevents it, if any."""
         search = self._search
-        most_entries = _MOST_ENTRIES_EVER if search.clock.has_time_limit else _MOST_ENTRIES
-        if not search.goes_on() or self._entries > most_entries:
+        if not (search.goes_on() and self._is_worth_proving()):
             return None
         try:
             return prove_with_binaries(search, self._descent, self._best_point(), self._deadline)
@@ -181,18 +191,30 @@ class ExactSearch:
                 is_left_to_user=True,
             )
 
+    def _is_worth_proving(self) -> bool:
+        if self._search.clock.has_time_limit:
+            return self._entries <= _MOST_ENTRIES_EVER
+        curved_pairs = sum(
+            approximation.scenario_count * approximation.row_count
+            for approximation in self._descent.approximations
+            if not approximation.differentiator.is_affine
+        )
+        is_too_curved = curved_pairs > _MOST_CURVED_PAIRS and not self._is_small
+        return self._entries <= _MOST_ENTRIES and not is_too_curved
+
     def _should_branch(self, obstacle: Obstacle) -> bool:
         if obstacle.is_left_to_user and self._search.incumbent:
             return False
+        if self._entries > _MOST_ENTRIES and not self._search.clock.has_time_limit:
+            return False
         return (self._is_small or obstacle.needs_branching) and self._goes_on(self._deadline)
 
-    def _bound(self) -> None:
-        """Seek a bound from convex problems, if the binaries have given none."""
+    def _bound_by_subsets(self) -> None:
         search = self._search
-        if self._has_bound_from_binaries or search.is_called_off:
-            return
         now = search.clock.now()
-        deadline = now + min((self._deadline - now) / 2, _MOST_BOUND_SECONDS)
+        fraction = _FIRST_BOUND_FRACTION if search.lower == -np.inf else _BOUND_FRACTION
+        seconds = fraction * (self._deadline - now)
+        deadline = now + (seconds if search.clock.has_time_limit else min(seconds, _BOUND_SECONDS))
         if self._goes_on(deadline):
             bound_by_subsets(search, self._descent.approximations[0], self._best_point(), deadline)
 

@@ -27,6 +27,8 @@ _BARELY_SHORT = 1e-4
 #: may also leave this gap.
 _ROUGH_VIOLATION = 0.2
 _ROUGH_GAP = 1e-3
+#: The most rounds of a rough solve, and of one for the least violation.
+_ROUGH_ROUNDS = 6
 
 
 class Solved(NamedTuple):
@@ -72,13 +74,14 @@ class ScenarioModel:
             stage.activate_worst(start, by_row=bool(previous))
 
         tolerance = _ROUGH_VIOLATION if is_rough else 0.0
-        rounds_left = 6 if is_rough else np.inf
+        rounds_left = _ROUGH_ROUNDS if is_rough else np.inf
         fell_short = False
         while True:
             minimised = [stage for stage in stages if stage.is_minimised or fell_short]
             outcome = self._solve_once(stages, minimised, is_rough)
             if outcome.status in INFEASIBLE_STATUSES and len(minimised) < len(stages):
                 fell_short = True
+                rounds_left = _ROUGH_ROUNDS
                 continue
             if outcome.status in UNBOUNDED_STATUSES:
                 grown = [stage.activate_at_random(search.rng) for stage in stages]

@@ -16,7 +16,7 @@ from ..._expressions.finite import ScenarioSet
 from ..._loop.progress import Outcome
 from ..._loop.run import without_noise
 from ..._types import Floats, Ints, Point
-from ..search import Search
+from ..search import Search, outcome_between
 from .approximation import ATOM_MARGIN, SampledConstraint
 from .descent import Descent, stage_at
 from .model import ScenarioModel, Solved
@@ -26,6 +26,7 @@ from .stage import Stage
 #: margin. The later ones let these fractions of the risk fail.
 _DISTANCES_BEYOND = np.array([8.0, 2.0, 0.5])
 _FAILING_FRACTIONS = np.array([0.0, 0.2, 0.45, 0.75, 1.1])
+_STEPS_BETWEEN = 24
 
 
 def path_of_plans(
@@ -68,7 +69,8 @@ def path_of_plans(
             if fell_short:
                 continue  # it has only the least violation on the scenarios, and is fitted to them
             if is_convex:
-                yield from _plans_between(search, previous, plan)
+                for fraction in np.linspace(0, 1, _STEPS_BETWEEN + 1)[1:-1]:
+                    yield outcome_between(search, previous, plan, fraction)
         yield plan
         previous = plan
         if search.limit_reached():
@@ -103,18 +105,6 @@ def _margin_schedule(
     intervals = len(knots) - 1
     steps = np.linspace(0, intervals, intervals * subdivisions + 1)
     return np.column_stack([np.interp(steps, np.arange(len(knots)), column) for column in knots.T])
-
-
-def _plans_between(
-    search: Search, first: Outcome, last: Outcome, steps: int = 24
-) -> Iterator[Outcome]:
-    for fraction in np.linspace(0, 1, steps + 1)[1:-1]:
-        point = {
-            variable.id: (1 - fraction) * first.point[variable.id]
-            + fraction * last.point[variable.id]
-            for variable in search.task.variables
-        }
-        yield replace(last, point=point, x=None)
 
 
 def _most_cautious_plan(

@@ -24,7 +24,7 @@ from ..._loop.run import without_noise
 from ..._loop.stops import UNBOUNDED_STATUSES
 from ..._model.event import Event
 from ..._types import Floats, Point
-from ..search import Search
+from ..search import Search, outcome_between
 from .approximation import (
     ATOM_MARGIN,
     SampledConstraint,
@@ -124,7 +124,7 @@ class SampledSearch:
 
     def run(self, most_checks: int = 4) -> Outcome:
         search = self._search
-        outcome = start = self._start()
+        outcome = self._start()
         if outcome.status == cp.INFEASIBLE:
             return search.end_as(outcome)
         if outcome.status in UNBOUNDED_STATUSES:
@@ -144,11 +144,12 @@ class SampledSearch:
         for failed_checks in range(most_checks):
             self._draw_calibrations(outcome.point, failed_checks)
             calibrated = self._calibrate(outcome)
-            if calibrated is None or not (has_settled or search.has_integers or search.has_goal):
-                calibrated = self._by_scenarios(start, calibrated)
+            is_doubtful = not (has_settled or search.has_integers or search.has_goal)
+            if (calibrated is None or is_doubtful) and search.goes_on():
+                calibrated = self._towards_safety(outcome, calibrated)
             # If no point has passed, the check may pass this one all the same.
             outcome = calibrated or outcome
-            if self._check(outcome) or not search.goes_on():
+            if self._check(outcome) or calibrated is None or not search.goes_on():
                 break
             self._resample(outcome.point, *_PHASES[-1][:2])
         if not search.has_goal:
@@ -325,43 +326,27 @@ class SampledSearch:
                 margin = 2 * margin + np.clip(miss, 10**trial * ATOM_MARGIN, 1.0)
         return passing
 
-    def _by_scenarios(self, start: Outcome, best: Outcome | None) -> Outcome | None:
-        """Try to beat the best point by holding all but the worst of some draws.
+    def _towards_safety(self, bold: Outcome, best: Outcome | None) -> Outcome | None:
+        """Try to beat the best point on the way from a bold one to one at which many draws hold.
 
-        This is for rows that tangents describe badly, as near a pole or the edge of a domain. All
-        the draws hold at first. Then fewer and fewer are discarded, until a point passes on the calibration samples.
+        This is for rows that tangents describe badly, as near a pole or the edge of a domain.
         """
         search = self._search
-        point = start.point
-        samples = []
+        stages = [replace(stage) for stage in self._finite_stages]
         for model, sampler in zip(self._models, self._samplers, strict=True):
-            approximation = model.approximation
-            count = approximation.method.affordable(
-                200 * sampler.variance(approximation.risks).max()
-            )
+            method = model.approximation.method
+            count = method.affordable(20 * sampler.variance(model.approximation.risks).max())
             scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
-            samples.append(approximation.with_scenarios(scenarios.by_column()))
-        for fraction in (0.0, 1.0, 1.0, 0.9, 0.8, 0.65, 0.5, 0.25):
-            if not search.goes_on():
-                break
-            stages = [replace(stage) for stage in self._finite_stages]
-            for sample in samples:
-                sample.rescale(point)
-                worst = sample.worst_scenarios(sample.worst_scaled(point), fraction * sample.risks)
-                stages.append(Stage.holding(sample, worst | sample.hopeless_groups))
-            outcome = without_noise(ScenarioModel(search, search.task).hold(stages, point).outcome)
-            if not outcome.point:
-                break
-            is_cheaper = best is None or self._is_cheaper(outcome, best)
-            passes = self._passes(outcome)
-            if passes:
-                point = outcome.point  # a safe point ranks the draws, since few are outside there
-            if passes and is_cheaper:
-                best = outcome
-            # The first rounds improve the ranking. In later ones, the cost can only rise.
-            if 0 < fraction < 1 and (passes or not is_cheaper):
-                break
-        return best
+            sample = model.approximation.with_scenarios(scenarios.by_column())
+            stages.append(Stage.holding(sample, sample.hopeless_groups))
+        safe = without_noise(ScenarioModel(search, search.task).hold(stages, bold.point).outcome)
+        if not (safe.point and self._passes(safe)):
+            return best
+        if not (search.has_integers or search.task.chance_constraints):
+            for _ in range(10):
+                middle = outcome_between(search, bold, safe, 0.5)
+                bold, safe = (bold, middle) if self._passes(middle) else (middle, safe)
+        return safe if best is None or self._is_cheaper(safe, best) else best
 
     def _improved(self, best: Outcome, most_trials: int = 12) -> Outcome:
         """Seek cheaper points that pass, with less damping whenever the models see none."""

@@ -169,7 +169,10 @@ class Stage:
         if (missed <= tolerance * self.budgets).all():
             return False
         worst_in_cell = argmax_by_key(cells, uncounted)
-        worst_in_cell = worst_in_cell[self._worst_scenarios(by_cell).ravel()[cells[worst_in_cell]]]
+        # As many again as are violated in the model may join them, so that few rounds are needed.
+        violated = np.count_nonzero(counted) // approximation.group_count
+        is_chosen = self._worst_scenarios(by_cell, at_least=violated)
+        worst_in_cell = worst_in_cell[is_chosen.ravel()[cells[worst_in_cell]]]
         chosen = np.append(worst_in_cell, argmax_by_key(rows, uncounted))
         self.active[scenarios[chosen], rows[chosen]] = True
         return True
@@ -186,10 +189,10 @@ class Stage:
             self.active[rng.integers(count, size=(per_row, row_count)), np.arange(row_count)] = True
         return True
 
-    def _worst_scenarios(self, worst: Floats) -> Mask:
+    def _worst_scenarios(self, worst: Floats, at_least: int = 0) -> Mask:
         """Mark about as many of each group's worst scenarios as can bind or be violated."""
         approximation = self.approximation
         weight_left = approximation.risks - approximation.weights @ self.discarded
         weight = 0.0 if self.holds else 3 * np.maximum(weight_left, 0.0)
         binding = min(approximation.variable_count // approximation.group_count, 100) + 5
-        return approximation.worst_scenarios(worst, weight, binding)
+        return approximation.worst_scenarios(worst, weight, max(binding, at_least))

@@ -184,12 +184,26 @@ def test_certainty_with_a_draw_inside_a_norm():
 
 
 def test_a_variable_that_needs_a_bound_is_named():
-    x, table = cp.Variable(4, name="position"), np.random.default_rng(0).normal(size=(14, 4))
+    x, table = cp.Variable(4, name="position"), np.random.default_rng(0).normal(size=(60, 4))
     loss = cc.quantile(cc.Random.from_samples(table) @ x, 0.75)
     with pytest.warns(cc.ChanceWarning, match="position needs a"):
         result = cc.solve(cp.Problem(cp.Minimize(loss), [cp.sum(x) == 1]))
-    assert result.value == pytest.approx(np.sort(table @ x.value)[10])
+    assert result.value == pytest.approx(np.sort(table @ x.value)[44])
     assert result.lower_bound == -np.inf
+
+
+def test_a_descent_may_find_that_the_problem_is_unbounded():
+    x, table = cp.Variable(4), np.random.default_rng(0).normal(size=(14, 4))
+    rows = np.c_[table, -np.ones(14)]
+    statuses = [
+        optimize.linprog(
+            np.eye(5)[4], rows[[*kept]], np.zeros(11), [[1, 1, 1, 1, 0]], [1], bounds=(None, None)
+        ).status
+        for kept in itertools.combinations(range(14), 11)
+    ]
+    assert 3 in statuses  # which is SciPy's "unbounded"
+    loss = cc.quantile(cc.Random.from_samples(table) @ x, 0.75)
+    assert solved(cp.Minimize(loss), cp.sum(x) == 1).status == cp.UNBOUNDED
 
 
 def portfolio(days):

@@ -113,17 +113,18 @@ def test_each_entry_is_checked_by_itself():
     assert x.value[0] == pytest.approx(law.ppf(levels)[0], rel=1e-4)
 
 
-def test_a_second_hump_is_sampled_and_checked_exactly():
+def test_a_second_hump_beside_a_count_is_sampled_and_checked_exactly():
     humps = stats.Mixture(
         [stats.Normal(mu=0, sigma=1), stats.Normal(mu=8, sigma=1)], weights=[0.93, 0.07]
     )
-    y = cp.Variable(2)
-    covered = cc.prob(y >= cc.Random([humps, humps])) >= 0.9
+    y, count = cp.Variable(2), stats.poisson(3)
+    covered = cc.prob(y >= cc.Random([humps, count])) >= 0.9
     result = quietly(cp.Problem(cp.Minimize(cp.sum(y)), [covered]), **ROUGH)
-    first = np.linspace(1.9, 12, 5000)
-    first = first[humps.cdf(first) > 0.9]
-    assert result.lower_bound <= (first + humps.icdf(0.9 / humps.cdf(first))).min() <= result.value
-    assert covered.probability == pytest.approx(humps.cdf(y.value).prod())
+    second = np.arange(5, 20)
+    assert (
+        result.lower_bound <= (second + humps.icdf(0.9 / count.cdf(second))).min() <= result.value
+    )
+    assert covered.probability == pytest.approx(humps.cdf(y.value[0]) * count.cdf(y.value[1]))
     assert covered.probability >= 0.9
 
 
@@ -159,10 +160,10 @@ def test_a_draw_outside_a_domain_counts_as_a_failure():
 def test_verdicts_are_not_overstated():
     x, total = cp.Variable(), cp.sum(cc.Random(stats.expon([0, 0])))
     covered = cc.prob(total <= x) >= 0.9
-    assert quietly(cp.Problem(cp.Minimize(x), [covered, x <= 3.5]), **ROUGH).status == cp.USER_LIMIT
+    assert quietly(cp.Problem(cp.Minimize(x), [covered, x <= 3.9]), **ROUGH).status == cp.USER_LIMIT
     assert x.value is None
     assert (
-        quietly(cp.Problem(cp.Minimize(x), [covered, x <= 0.1])).status == cp.INFEASIBLE_INACCURATE
+        quietly(cp.Problem(cp.Minimize(x), [covered, x <= 3.5])).status == cp.INFEASIBLE_INACCURATE
     )
     assert quietly(cp.Problem(cp.Minimize(x), [covered, x <= 1, x >= 2])).status == cp.INFEASIBLE
     assert quietly(cp.Problem(cp.Maximize(x), [covered])).status == cp.UNBOUNDED_INACCURATE
@@ -181,14 +182,13 @@ def test_the_shortcuts_are_sampled_too():
     assert table["CVaR"].value > table["exact"].value
 
 
-def test_a_risk_too_small_to_check_is_refused():
+@pytest.mark.parametrize(
+    ("law", "risk"), [(stats.dirichlet([1, 2, 3]), 1e-8), (stats.expon([0, 0]), 1e-11)]
+)
+def test_a_risk_too_small_to_check_is_refused(law, risk):
+    x, draws = cp.Variable(), cc.Random(law)
     with pytest.raises(cc.UnsupportedEventError, match="the limit"):
-        x = cp.Variable()
-        cc.solve(
-            cp.Problem(
-                cp.Minimize(x), [cc.prob(cp.sum(cc.Random(stats.expon([0, 0]))) <= x) >= 1 - 1e-8]
-            )
-        )
+        solved(cp.Minimize(x), cc.prob(draws[0] + draws[1] <= x) >= 1 - risk)
 
 
 def test_a_sampled_model_of_three_variables_takes_few_steps():
