@@ -93,6 +93,18 @@ def worst_first(values: Floats, weights: Floats, masses: Numbers) -> Ints:
     return np.take_along_axis(greatest, order, axis=1).T
 
 
+def worst_rows(values: Floats, rows_of_groups: list[Ints], draws: Ints, groups: Ints) -> Ints:
+    """For each listed draw and group, the row of that group with the greatest value in the draw.
+
+    ``values`` is indexed by draw and then by row.
+    """
+    rows = np.zeros_like(draws)
+    for members in positions_by_key(groups):
+        candidates = rows_of_groups[groups[members[0]]]
+        rows[members] = candidates[values[np.ix_(draws[members], candidates)].argmax(axis=1)]
+    return rows
+
+
 def rows_of(matrix: sparse.csr_array) -> Ints:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -5,10 +5,11 @@ likelihood ratio ``phi(u) / q(u)``. The weighted failures then estimate the risk
 proposal is a mixture of normal distributions of three kinds:
 
 - the standard one, which keeps every ratio under ``1 / _LEAST_SHARE``;
-- shifts in fixed directions: both ways along each axis, which is how a heavy tail fails, along each
-  row's linear regression on u, and towards the normals that earlier rounds fitted;
-- for each of the riskiest rows, one that is fitted to the draws in which that row is the worst, or
-  several if those lie apart; and one that is wide in all directions.
+- for each of the riskiest rows, one that is fitted to the draws in which that row is the worst; and
+  one that is wide in all directions;
+- shifts in fixed directions: both ways along each axis, which is how a heavy tail fails, and along
+  each row's linear regression on u. A row that fails in several ways also needs *learned*
+  directions, which are those of the fitted normals and the heaviest draws of all earlier rounds.
 
 It is fitted by the cross-entropy method (Rubinstein): each round aims at a rarer tail, and fits the
 next proposal to the weighted draws in that tail. The shares are fitted by EM steps.
@@ -20,7 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._arrays import max_in_groups, mean_deviations, positions_by_key, worst_first
+from .._arrays import max_in_groups, mean_deviations, positions_by_key, worst_first, worst_rows
 from .._doubles import TINY
 from .._types import Floats, Ints
 
@@ -31,14 +32,16 @@ _FIRST_MASS = 0.1
 _MASS_FACTOR = 0.03
 #: The least share of each of the three kinds.
 _LEAST_SHARE = 0.08
-#: The most rows that get a direction, and the most fitted normals in all and for one row.
+#: The most rows that get a direction, and that get a fitted normal.
 _MOST_DIRECTIONS = 1000
 _MOST_FITTED = 32
-_MOST_MODES = 32
+#: The heavy draws that give directions in one round have about so many numbers in all. The more
+#: dimensions there are, the less the direction of one draw tells.
+_HEAVY_NUMBERS = 400
+#: Learned directions are dropped if the variance is at most this many times as great without them.
+_LEAST_HELP = 2.0
 #: A smaller deviation is taken to be 1.
 _LEAST_WIDENING = 1.03
-#: Draws with a greater variance along some axis are split in two.
-_MOST_VARIANCE = 3.0
 #: A tail holds at least this many draws.
 _FEWEST_IN_TAIL = 30
 #: A proposal is trusted once each tail is worth so many equally weighted draws. Until then the
@@ -94,11 +97,16 @@ class Proposal:
         """Return so many rows of normals, in no random order, and their likelihood ratios."""
         normals = rng.standard_normal((count, self.means.shape[1]))
         counts = rng.multinomial(count, self.shares)
-        for normal, block in zip(self.fitted, np.split(normals, np.cumsum(counts)), strict=False):
+        blocks = np.split(normals, np.cumsum(counts[: len(self.fitted)]))
+        for normal, block in zip(self.fitted, blocks, strict=False):
             normal.widen(block)
         normals += self.means.repeat(counts, axis=0)
+        return normals, self.ratios(normals)
+
+    def ratios(self, normals: Floats) -> Floats:
+        """Return the likelihood ratio of each row of normals."""
         densities = self.relative_densities(normals) @ self.shares.astype(np.float32)
-        return normals, 1 / densities.astype(float)
+        return 1 / densities.astype(float)
 
     def relative_densities(self, normals: Floats) -> Floats:
         """Return, by draw and normal of the mixture, its density over the standard one."""
@@ -133,8 +141,10 @@ def fit_proposal(
     excess = excess_under(normals)
     scales = mean_deviations(excess)
     directions = _fixed_directions(normals, excess, scales)
+    learned = np.zeros((0, dimension))
 
     mass = _FIRST_MASS
+    radius = 0.0
     was_at_target = False
     while True:
         # A row that no draw has moved is of no use in ranking the draws, unless it fails.
@@ -155,18 +165,28 @@ def fit_proposal(
             # A group that no draw comes near failing has no tail to measure.
             is_measured = targets >= LEAST_MASS
             if (sums_of_squares <= 1 / _FEWEST_EFFECTIVE).all(where=is_measured):
-                return proposal, count * sums_of_squares - 1
+                # Each shift costs time in every draw, so the learned ones stay only if they help.
+                variances = count * sums_of_squares
+                lean = _mixed(proposal.fitted, radius * directions, normals[draws], tail_weights)
+                lean_variances = np.bincount(groups, tail_weights * lean.ratios(normals[draws]))
+                lean_variances /= totals
+                if (lean_variances <= _LEAST_HELP * variances).all():
+                    return lean, lean_variances - 1
+                return proposal, variances - 1
             count *= 2
             if count * (dimension + group_of_row.size) > _MOST_NUMBERS or count > _MOST_DRAWS:
                 return None
-        rows = np.zeros_like(draws)
-        rows_of_groups = positions_by_key(group_of_row)
-        for members, in_group in zip(positions_by_key(groups), rows_of_groups, strict=True):
-            rows[members] = in_group[scaled[np.ix_(draws[members], in_group)].argmax(axis=1)]
-        radius = -special.ndtri(min(masses.min(), 0.5) / 4)
-        proposal = _refitted(normals[draws], tail_weights, rows, radius * directions)
+
         # A way of failing that has once been seen stays in the mixture, though a round may miss it.
-        directions = np.vstack([_unit_rows(proposal.means[: len(proposal.fitted)]), directions])
+        # The heaviest draws show where the last proposal fell short.
+        heaviest = draws[np.argsort(-tail_weights)[: _HEAVY_NUMBERS // max(dimension, 6)]]
+        seen = np.vstack([proposal.means[: len(proposal.fitted)], normals[heaviest]])
+        learned = np.vstack([learned, _unit_rows(seen)])
+        radius = -special.ndtri(min(masses.min(), 0.5) / 4)
+        rows = worst_rows(scaled, positions_by_key(group_of_row), draws, groups)
+        fitted = _fitted_normals(normals[draws], tail_weights, rows, radius)
+        shifts = radius * np.vstack([learned, directions])
+        proposal = _mixed(fitted, shifts, normals[draws], tail_weights)
 
         was_at_target = bool(np.all(mass <= np.maximum(targets, LEAST_MASS)))
         mass *= _MASS_FACTOR
@@ -200,19 +220,27 @@ def _unit_rows(vectors: Floats) -> Floats:
     return vectors[lengths > 0] / lengths[lengths > 0, None]
 
 
-def _refitted(normals: Floats, weights: Floats, rows: Ints, shifts: Floats) -> Proposal:
-    """Fit a proposal to weighted draws, given the worst row in each and the fixed shifts."""
+def _fitted_normals(
+    normals: Floats, weights: Floats, rows: Ints, radius: float
+) -> tuple[_Normal, ...]:
+    """Fit a normal to each of the riskiest rows' weighted draws, and add one that is wide.
+
+    ``rows`` has the worst row in each draw, and the tail begins about ``radius`` from the origin.
+    """
     row_weights = np.bincount(rows, weights)
     riskiest = np.argsort(-row_weights)[: min(_MOST_FITTED, np.count_nonzero(row_weights))]
-    fitted = []
-    for row in riskiest:
-        most_modes = min(_MOST_FITTED // riskiest.size, _MOST_MODES)
-        fitted += _fitted_modes(normals[rows == row], weights[rows == row], most_modes)
+    fitted = [_fitted_normal(normals[rows == row], weights[rows == row]) for row in riskiest]
     dimension = normals.shape[1]
-    wide = np.full(dimension, np.sqrt(1 + shifts[-1] @ shifts[-1] / dimension))
-    fitted.append(_Normal(np.zeros(dimension), wide, np.zeros((dimension, 0)), np.zeros(0)))
+    scales = np.full(dimension, np.sqrt(1 + radius**2 / dimension))
+    return *fitted, _Normal(np.zeros(dimension), scales, np.zeros((dimension, 0)), np.zeros(0))
+
+
+def _mixed(
+    fitted: tuple[_Normal, ...], shifts: Floats, normals: Floats, weights: Floats
+) -> Proposal:
+    """Mix the fitted normals, the shifts and the standard normal, in shares fitted to the draws."""
     means = np.vstack([[normal.mean for normal in fitted], shifts, np.zeros(shifts.shape[1])])
-    proposal = Proposal(means, np.full(len(means), 1 / len(means)), tuple(fitted))
+    proposal = Proposal(means, np.full(len(means), 1 / len(means)), fitted)
 
     # Under too many draws the EM steps would take longer than all else.
     step = max(len(normals) // 4000, 1)
@@ -226,22 +254,6 @@ def _refitted(normals: Floats, weights: Floats, rows: Ints, shifts: Floats) -> P
     shares[len(fitted) : -1] += _LEAST_SHARE / len(shifts)
     shares[-1] += _LEAST_SHARE
     return replace(proposal, shares=shares)
-
-
-def _fitted_modes(normals: Floats, weights: Floats, most: int) -> list[_Normal]:
-    """Fit at most so many normals to weighted draws, halving those that are spread along an axis.
-
-    A single normal would drift towards one of two ways of failing, and then lose the other.
-    """
-    if most >= 2 and len(normals) >= 20 + 4 * normals.shape[1]:
-        # The draws count alike here, so that a way of failing with little weight is kept too.
-        centred = normals - normals.mean(axis=0)
-        variances, axes = np.linalg.eigh(centred.T @ centred / len(normals))
-        if variances[-1] > _MOST_VARIANCE:
-            is_beyond = centred @ axes[:, -1] > 0
-            halves = [(normals[half], weights[half]) for half in (is_beyond, ~is_beyond)]
-            return [normal for half in halves for normal in _fitted_modes(*half, most // 2)]
-    return [_fitted_normal(normals, weights)]
 
 
 def _fitted_normal(normals: Floats, weights: Floats) -> _Normal:

@@ -4,7 +4,7 @@ A point is checked like any other once its integers are rounded. Where rounding 
 integers are fixed and the continuous columns are solved for again.
 
 A bound is only a solver's *claim*. One claim is enough on an *ordinary* program, whose numbers are
-all of moderate size, and it is sought in the user's own units. Any other program is given to the
+all of moderate size, as is its gap, and it is sought in the user's own units. Any other program is given to the
 solver in different scalings until two claims agree. A claim that a checked point undercuts is
 discarded.
 
@@ -121,6 +121,8 @@ class _CrossCheckedSolve:
             claims.append(self._branch_and_bound(rule, effort))
             if self._relaxed is not None and self._relaxed.status == cp.UNBOUNDED:
                 return replace(self._relaxed, solver=self._solution.solver)
+            if self._is_gap_too_fine():
+                self._claims_needed = 2
             if self._are_enough(claims):
                 break
         return self._conclusion(claims)
@@ -139,6 +141,13 @@ class _CrossCheckedSolve:
             yield lambda node: by_point(node, point - self._integer_offsets(), base)
         if self._integers.is_ordinary:
             yield by_data
+
+    def _is_gap_too_fine(self) -> bool:
+        """Whether a solver could overlook a better point that matters, in the user's own units."""
+        x = self._solution.x
+        if x is None or not self._solution.admissible or not self._program.magnitude(x):
+            return False
+        return self._gap_tolerance() < _UNNOTICED * as_written(self._program).unit
 
     def _are_enough(self, claims: list[float]) -> bool:
         """Whether there is no reason to ask for a claim in another scaling."""

@@ -72,11 +72,13 @@ class LoadEnvelopes:
         y = np.bincount(vertices.side, weights * vertices.y, count)
         claimed = np.bincount(vertices.side, weights * vertices.load, count)
         shortfalls = self._tails.load(y) - claimed
-        in_use = np.flatnonzero(weights > 0)
         additions = {}
         for side in np.flatnonzero(shortfalls > tolerance).tolist():
             grid = self._grids[side]
-            near = np.append(vertices.y[in_use[vertices.side[in_use] == side]], y[side])
+            # Two vertices span the point, though an interior-point method gives some weight to all.
+            of_side = np.flatnonzero((vertices.side == side) & (weights > 0))
+            heaviest = of_side[np.argsort(-weights[of_side])[:2]]
+            near = np.append(vertices.y[heaviest], y[side])
             finer = _subdivisions_around(grid.y, near)
             knots = np.zeros(0)
             is_bridged = (

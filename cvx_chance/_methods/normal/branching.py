@@ -88,9 +88,14 @@ class SpatialBranching:
         return self._solves_left > 0 and self._search.goes_on()
 
     def _is_closing(self) -> bool:
-        """Whether the gap keeps halving. Under a time limit, the search goes on regardless."""
+        """Whether the gap keeps halving. Under a time limit, the search goes on regardless.
+
+        So it does with integers, whose bound may stand still and then close in one jump.
+        """
+        if self._solves_left == np.inf or self._master.program.integer.any():
+            return True
         solves_left, earlier_gap = self._last_look
-        if self._solves_left == np.inf or solves_left - self._solves_left < _SOLVES_TO_HALVE:
+        if solves_left - self._solves_left < _SOLVES_TO_HALVE:
             return True
         gap = self._search.upper - self._search.lower
         self._last_look = (self._solves_left, gap)

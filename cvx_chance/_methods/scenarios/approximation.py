@@ -257,7 +257,13 @@ class SampledConstraint:
         if not self._scaled_at:
             elsewhere = mean_deviations(self.differences(evened_out(variables, point), count // 10))
             self._least_scale = _LEAST_SCALE * np.where(elsewhere > 0, elsewhere, self.scale)
-        deviations = mean_deviations(self.differences(point, count))
+        differences = self.differences(point, count)
+        deviations = mean_deviations(differences)
+        if self.is_drawn:  # one draw from a heavy tail could dwarf all the others
+            with np.errstate(invalid="ignore"):
+                widths = np.ptp(np.quantile(differences[:200], [0.25, 0.75], axis=0), axis=0)
+            is_capped = widths > self._least_scale
+            deviations = np.where(is_capped, np.minimum(deviations, 10 * widths), deviations)
         self.scale = np.where(self.deterministic, 1.0, np.maximum(deviations, self._least_scale))
         self._scaled_at = {variable.id: point[variable.id] for variable in variables}
 

@@ -73,10 +73,15 @@ class Calibration:
         self.aims = np.maximum(risks - room, risks / 4 ** (1 + failed_checks))
         #: Steps are directed a little further in, so that a small miss still passes.
         self._targets = np.maximum(self.aims - errors / 2, self.aims / 2)
+        self._wasteful_risks = self.aims - errors
         self._is_on_lattice = all(is_integer(variable) for variable in method.variables)
 
     def is_passed_by(self, point: Point) -> bool:
         return bool(np.all(self.sample.estimate(point).risk <= self.aims))
+
+    def has_room_at(self, point: Point) -> bool:
+        """Whether every group leaves clearly more of its risk unused than it needs to."""
+        return bool(np.all(self.sample.estimate(point).risk < self._wasteful_risks))
 
     def values(self, point: Point, units: Floats) -> Floats:
         """Return each group's quantile at its target. ``units`` are the rises that cut it e-fold."""

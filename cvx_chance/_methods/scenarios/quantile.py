@@ -22,7 +22,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..._arrays import max_by_key, positions_by_key, rank_among_equals, worst_first
+from ..._arrays import max_by_key, rank_among_equals, worst_first, worst_rows
 from ..._doubles import TINY
 from ..._expressions.graph import Evaluator
 from ..._expressions.linear import Matrix
@@ -225,14 +225,10 @@ class QuantileModel:
         scaled = approximation.scaled(point)
         band = self._band(approximation.worst_scaled(point), approximation.risks)
 
-        rng = np.random.default_rng(0)
-        rows = np.zeros(band.draws.size, dtype=np.intp)
+        in_band, positions = np.unique(band.draws, return_inverse=True)
+        noise = _TIE_NOISE * np.random.default_rng(0).random((in_band.size, scaled.shape[1]))
         rows_of_groups = approximation.ranked_rows(point)
-        for members in positions_by_key(band.columns):
-            in_group = rows_of_groups[band.columns[members[0]]]
-            candidates = scaled[np.ix_(band.draws[members], in_group)]
-            noise = _TIE_NOISE * rng.random(candidates.shape)
-            rows[members] = in_group[(candidates + noise).argmax(axis=1)]
+        rows = worst_rows(scaled[in_band] + noise, rows_of_groups, positions, band.columns)
         slopes = self._slopes(point, band.draws, rows)
 
         gradients = Matrix(band.averaging @ slopes)
@@ -246,7 +242,7 @@ class QuantileModel:
         in_integers.eliminate_zeros()
         roots, group_of_root = _hessian_roots(band, slopes, Matrix(variances * ~is_integer))
         draw_counts = np.maximum(np.bincount(band.columns, minlength=units.size), 1)
-        noise = float((np.bincount(group_of_root, minlength=units.size) / draw_counts).max())
+        noise_of_fit = float((np.bincount(group_of_root, minlength=units.size) / draw_counts).max())
         cuts_and_caps = self._cuts_and_caps(point, features, band.values)
         return Expansion(
             features,
@@ -256,7 +252,7 @@ class QuantileModel:
             roots,
             group_of_root,
             in_integers,
-            noise,
+            noise_of_fit,
             *cuts_and_caps,
         )
 

@@ -140,6 +140,9 @@ class SampledSearch:
         for size, bandwidth, tolerance in phases:
             if not self._models or search.goes_on():
                 self._resample(outcome.point, size, bandwidth)
+                if self._is_outside_domain() and (cautious := self._start(caution=4.0)).point:
+                    outcome = cautious
+                    self._resample(outcome.point, size, bandwidth)
                 outcome, has_settled = self._descend(outcome, tolerance)
         for failed_checks in range(most_checks):
             self._draw_calibrations(outcome.point, failed_checks)
@@ -157,18 +160,23 @@ class SampledSearch:
         count = max(model.approximation.scenario_count for model in self._models)
         return search.end_by_bounds(_WAS_SAMPLED, BOUND_IS_WIDE, count)
 
-    def _start(self) -> Outcome:
-        """Solve the sample approximation, on few draws and at no very small risk."""
+    def _start(self, caution: float = 1.0) -> Outcome:
+        """Solve the sample approximation, on few draws and at no very small risk.
+
+        The risks on draws are divided by ``caution``.
+        """
         search = self._search
-        for_start = []
-        for constraint in self._approximations:
-            if constraint.is_drawn and constraint.risks.min() < _START_RISK:
-                constraint = _at_ordinary_risk(constraint, search.rng)
-            for_start.append(constraint)
+        for_start = [
+            _for_start(constraint, caution, search.rng) if constraint.is_drawn else constraint
+            for constraint in self._approximations
+        ]
         outcome = Descent(search, for_start).best_point()
         search.record("local")
+        if not outcome.point:
+            return outcome
+        self._finite_stages = []
         for constraint in for_start:
-            if outcome.point and not constraint.is_drawn:
+            if not constraint.is_drawn:
                 failing = constraint.worst_at(outcome.point) > 0
                 if constraint.method.level is not None:
                     failing = constraint.worst_scenarios(
@@ -209,7 +217,7 @@ class SampledSearch:
 
     def _step(self, previous: Point, damping: float, margin: float = 0.0) -> Outcome:
         """Solve the models. If they are infeasible, find the point that comes nearest."""
-        if any(model.centre.violation == np.inf for model in self._models):
+        if self._is_outside_domain():
             return Outcome(cp.SOLVER_ERROR, "", -np.inf, np.inf, np.inf)
         outcome = self._solve(previous, damping, margin, self._goal_models)
         if outcome.status in UNBOUNDED_STATUSES:
@@ -238,6 +246,10 @@ class SampledSearch:
         model = ScenarioModel(search, task, gap=_STEP_GAP)
         solved = model.hold(stages, previous)
         return replace(solved.outcome, point={}) if solved.fell_short else solved.outcome
+
+    def _is_outside_domain(self) -> bool:
+        """Whether so many draws leave a domain at the centre that a quantile has no tangent."""
+        return any(model.centre.violation == np.inf for model in self._models)
 
     @property
     def _goal_models(self) -> list[QuantileModel]:
@@ -316,10 +328,13 @@ class SampledSearch:
             stepped = self._step(outcome.point, 1.0 if search.has_integers else 4.0, margin)
             if not stepped.point:
                 break
-            outcome = without_noise(stepped)
-            is_rough = search.has_integers or margin > _FINE_MARGIN
+            previous, outcome = outcome, without_noise(stepped)
             if self._passes(outcome):
-                return self._improved(outcome) if is_rough and not search.has_goal else outcome
+                if search.has_goal:
+                    return outcome
+                if search.has_integers or margin > _FINE_MARGIN:
+                    return self._improved(outcome)
+                return outcome if passing else self._step_to_boundary(previous, outcome)
             self._add_calibrated_cuts(outcome.point, recentre=True)
             if trial:
                 miss = max(model.centre.values.max() for model in self._calibrations)
@@ -342,11 +357,20 @@ class SampledSearch:
         safe = without_noise(ScenarioModel(search, search.task).hold(stages, bold.point).outcome)
         if not (safe.point and self._passes(safe)):
             return best
-        if not (search.has_integers or search.task.chance_constraints):
-            for _ in range(10):
-                middle = outcome_between(search, bold, safe, 0.5)
-                bold, safe = (bold, middle) if self._passes(middle) else (middle, safe)
+        safe = self._step_to_boundary(bold, safe)
         return safe if best is None or self._is_cheaper(safe, best) else best
+
+    def _step_to_boundary(self, bold: Outcome, safe: Outcome, most_bisections: int = 12) -> Outcome:
+        """Move a point that passes towards one that does not, while it has risk to spare."""
+        search = self._search
+        if search.has_integers or search.task.chance_constraints:
+            return safe
+        for _ in range(most_bisections):
+            if not all(sample.has_room_at(safe.point) for sample in self._calibrations.values()):
+                break
+            middle = outcome_between(search, bold, safe, 0.5)
+            bold, safe = (bold, middle) if self._passes(middle) else (middle, safe)
+        return safe
 
     def _improved(self, best: Outcome, most_trials: int = 12) -> Outcome:
         """Seek cheaper points that pass, with less damping whenever the models see none."""
@@ -418,15 +442,19 @@ class SampledSearch:
         bound_by_replications(self._search, self._approximations, point, floors)
 
 
-def _at_ordinary_risk(constraint: SampledConstraint, rng: np.random.Generator) -> SampledConstraint:
-    """Return the constraint at the risk for a start, on draws that are stretched if they can be."""
+def _for_start(
+    constraint: SampledConstraint, caution: float, rng: np.random.Generator
+) -> SampledConstraint:
+    """Return the constraint at the risk for a start, on draws that are stretched if it is rare."""
+    if caution == 1 and constraint.risks.min() >= _START_RISK:
+        return constraint
     scenarios = constraint.scenarios
     sampler = Sampler(constraint.method.randoms)
     factor = special.ndtri(constraint.risks.min()) / special.ndtri(_START_RISK)
     if factor > 1.5 and sampler.can_be_aimed:
         scenarios = sampler.stretched(constraint.scenario_count, factor, rng).by_column()
     ordinary = constraint.with_scenarios(scenarios)
-    ordinary.risks = np.maximum(constraint.risks, _START_RISK)
+    ordinary.risks = np.maximum(constraint.risks, _START_RISK) / caution
     return ordinary
 
 

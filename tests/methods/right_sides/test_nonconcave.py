@@ -65,6 +65,14 @@ def test_a_quadratic_cost():
     assert_certified(result, best, known_to=1e-7)
 
 
+def test_a_tiny_cost_is_bounded_to_its_own_precision():
+    law, y = stats.fatiguelife(29), cp.Variable(2)
+    result = solved(cp.Minimize([1, 2] @ y), cc.prob(y >= -cc.Random([law, law])) >= 0.9)
+    best = by_scanning(lambda p, q: -law.isf(p) - 2 * law.isf(q), 0.9)
+    assert result.status == cp.OPTIMAL
+    assert result.lower_bound <= best <= result.value <= best + 1e-6 * abs(best)
+
+
 def test_lower_limits_units_offsets_and_a_certain_row():
     y = cp.Variable(2)
     draws = cc.Random([HUMPS, HUMPS])

@@ -17,6 +17,16 @@ def total(law):
     return lambda: cp.sum(cc.Random(law))
 
 
+def product_survival(count, limit):
+    """The chance that a product of standard normals exceeds a limit, by convolving logarithms."""
+    logs, step = np.linspace(-12, 3.2, 1001, retstep=True)
+    masses = one = 2 * stats.norm.pdf(np.exp(logs)) * np.exp(logs) * step
+    for _ in range(count - 2):
+        masses = np.convolve(masses, one)
+    sizes = np.exp((count - 1) * logs[0] + step * np.arange(masses.size))
+    return masses @ stats.norm.sf(limit / sizes)
+
+
 #: Each quantity, with its survival function.
 TAILS = {
     "light": (total(stats.gamma([2, 3, 4])), stats.gamma(9).sf),
@@ -29,6 +39,10 @@ TAILS = {
     "opposite directions": (
         lambda: cp.prod(cc.Random(stats.norm(np.zeros(2)))),
         lambda t: special.k0(np.linspace(t, t + 40, 400_001)).sum() * 1e-4 / np.pi,
+    ),
+    "sixteen directions": (
+        lambda: cp.prod(cc.Random(stats.norm(np.zeros(5)))),
+        lambda t: product_survival(5, t),
     ),
     "student": (
         lambda: cp.sum_squares(cc.Random(stats.multivariate_t(np.zeros(3), df=5))) / 3,
