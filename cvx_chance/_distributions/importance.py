@@ -71,6 +71,11 @@ class _Normal:
         normals += (normals @ self.axes * (self.deviations - 1)) @ self.axes.T
         normals *= self.scales
 
+    def narrowed(self, deviation: float = 0.4) -> "_Normal":
+        """Return a normal that is thin along this one's mean, as a rare tail usually is."""
+        axes = _unit_rows((self.mean / self.scales)[None]).T
+        return _Normal(self.mean, self.scales, axes, np.full(axes.shape[1], deviation))
+
     def log_gain(self, normals: Floats) -> Floats:
         """Return the logarithm of its density, over that with the same mean and unit variance."""
         wide = np.flatnonzero((self.scales > 1) | self.axes.any(axis=1))
@@ -167,7 +172,8 @@ def fit_proposal(
             if (sums_of_squares <= 1 / _FEWEST_EFFECTIVE).all(where=is_measured):
                 # Each shift costs time in every draw, so the learned ones stay only if they help.
                 variances = count * sums_of_squares
-                lean = _mixed(proposal.fitted, radius * directions, normals[draws], tail_weights)
+                fitted = (*proposal.fitted, proposal.fitted[0].narrowed())
+                lean = _mixed(fitted, radius * directions, normals[draws], tail_weights)
                 lean_variances = np.bincount(groups, tail_weights * lean.ratios(normals[draws]))
                 lean_variances /= totals
                 if (lean_variances <= _LEAST_HELP * variances).all():
