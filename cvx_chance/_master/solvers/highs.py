@@ -41,19 +41,20 @@ _DEFAULT_SETTINGS = {
     # Presolving again in mid-search can cut off the optimum, and gains little.
     "mip_allow_restart": False,
 }
-#: For an integer program with a known incumbent, where only the proof remains. Heuristics, strong
-#: branching and cuts would then take most of the time, for little gain.
+#: For an integer program with a known incumbent, where only the proof remains. Heuristics and cuts
+#: would then take most of the time, for little gain.
 _PROOF_SETTINGS = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_effort": 0.0,
-    "mip_pscost_minreliable": 0,
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pool_soft_limit": 10,
 }
+#: So would strong branching, on a matrix with more entries than this.
+_MOST_FOR_STRONG_BRANCHING = 20_000
 #: The presolve of an integer program can crash on a matrix with entries smaller than this.
 _LEAST_SAFE_ENTRY = 1e-6
 #: A solve with no more pivots than this is over before anyone would interrupt it.
@@ -194,7 +195,9 @@ class Highs(Solver):
                 )
                 program = replace(program, cuts=cuts, at_least=at_least)
             if effort.cutoff < np.inf:
-                self._set_defaults(model, _PROOF_SETTINGS | {"objective_bound": effort.cutoff})
+                trials = 1 if program.A.nnz <= _MOST_FOR_STRONG_BRANCHING else 0
+                for_proof = {"objective_bound": effort.cutoff, "mip_pscost_minreliable": trials}
+                self._set_defaults(model, _PROOF_SETTINGS | for_proof)
             self._set_defaults(model, effort.nodes("mip_max_nodes", program))
         form = _HighsForm(replace(program, touches=np.full(program.touches.size, np.nan)))
         _pass_model(model, form)

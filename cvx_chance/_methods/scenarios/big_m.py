@@ -38,7 +38,7 @@ _WORK_AT_ONCE = 2**21
 #: How many are computed for each second that there is, which takes about a third of it.
 _WORK_A_SECOND = 25_000_000
 #: The multipliers that are tried, over their natural unit. They crowd around 1.
-_MULTIPLES = np.exp(0.15 * np.sinh(0.75 * np.arange(-4, 5)) / 0.75)
+_MULTIPLES = np.exp([-1.6, -0.6, -0.25, -0.1, 0.0, 0.1, 0.25, 0.6, 1.6])
 
 
 @dataclass(frozen=True)
