@@ -5,11 +5,8 @@ python -m benchmarks.coefficients FOLDER [independent] [dispatch] [knapsacks]
 FOLDER holds cases.json, with reference values, and data/grids.json and data/normal_knapsacks.json.
 """
 
-import argparse
 import json
-import warnings
 from functools import partial
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +14,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .measure import measure
+from .measure import measure, run_parts
 
 LEVEL = 0.95
 SIMULATED = 1_000_000
@@ -200,19 +197,5 @@ def knapsacks(folder):
         print(f"| {name} | {case['optimum']} | {' | '.join(cells)} |", flush=True)
 
 
-PARTS = {"independent": independent, "dispatch": dispatch, "knapsacks": knapsacks}
-
-
-def main(parts=PARTS, description=__doc__):
-    parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in arguments.parts or parts:
-        print(f"\n{name}\n")
-        parts[name](arguments.folder)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts([independent, dispatch, knapsacks], __doc__, takes_folder=True)

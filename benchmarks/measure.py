@@ -1,5 +1,6 @@
-"""Time and peak memory of one call, in a process of its own. Needs Linux."""
+"""Time and peak memory of one call, in a process of its own, and tables of them. Needs Linux."""
 
+import argparse
 import multiprocessing
 import re
 import time
@@ -49,3 +50,27 @@ def measure(call, warm_up=lambda: None, limit=120):
     process.kill()
     process.join()
     return measured
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*titles):
+    print_row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def run_parts(parts, description, takes_folder=False):
+    """Call the functions that the command line names, or all of them, with its folder if any."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    if takes_folder:
+        parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
+    arguments = parser.parse_args()
+    folders = [arguments.folder] if takes_folder else []
+    warnings.simplefilter("ignore")
+    for name in arguments.parts or by_name:
+        print(f"\n{name}\n")
+        by_name[name](*folders)

@@ -1,6 +1,6 @@
-"""Data as coefficients, and events that are sampled, beside what one would otherwise write.
+"""Data as coefficients, beside what one would otherwise write.
 
-python -m benchmarks.scenarios FOLDER [knapsacks] [value_at_risk] [norm] [confidence]
+python -m benchmarks.scenarios FOLDER [knapsacks] [value_at_risk] [confidence]
 
 FOLDER holds cases.json, with reference values, and data/scenario_knapsacks.
 """
@@ -14,8 +14,7 @@ from scipy import stats
 
 import cvx_chance as cc
 
-from .coefficients import main
-from .measure import measure
+from .measure import measure, run_parts
 
 
 def read_knapsack(path):
@@ -73,8 +72,10 @@ def knapsacks(folder):
 
 def returns(days, assets=20):
     rng = np.random.default_rng(0)
-    beta, own, drift = (rng.uniform(*ends, assets) for ends in ((0.4, 1.4), (0.7, 2), (0, 0.1)))
-    return drift + np.outer(rng.standard_t(4, days), beta) + own * rng.standard_t(4, (days, assets))
+    beta, noise, drift = (rng.uniform(*ends, assets) for ends in ((0.4, 1.4), (0.7, 2), (0, 0.1)))
+    return (
+        drift + np.outer(rng.standard_t(4, days), beta) + noise * rng.standard_t(4, (days, assets))
+    )
 
 
 def least_value_at_risk(table, **options):
@@ -114,27 +115,6 @@ def value_at_risk(folder):
             f" | {ours.seconds:.1f} | {ours.seconds / theirs.seconds:.0f} | {ours.megabytes:.0f}"
         )
         print(f"| {days:,} by {assets} | {cells} |", flush=True)
-
-
-def norm(folder):
-    print(
-        "| rng | value / optimum | upper bound / optimum | simulated probability | seconds |\n"
-        + "|---" * 5
-        + "|"
-    )
-    best, x = 100 / np.sqrt(stats.chi2(10).ppf(0.9**0.1)), cp.Variable(10, nonneg=True)
-    draws = cc.Random(stats.norm(np.zeros((10, 10))))
-    holds = cc.prob(cp.norm(cp.multiply(draws, x[None, :]), axis=1) <= 10) >= 0.9
-    for seed in range(3):
-        result, rng = (
-            cc.solve(cp.Problem(cp.Maximize(cp.sum(x)), [holds]), rng=seed),
-            np.random.default_rng(9),
-        )
-        one_row = np.mean(
-            [(rng.chisquare(1, (10**6, 10)) @ x.value**2 <= 100).mean() for _ in range(10)]
-        )
-        cells = f"{result.value / best:.4f} | {result.upper_bound / best:.2f} | {one_row**10:.4f}"
-        print(f"| {seed} | {cells} | {result.seconds:.1f} |", flush=True)
 
 
 def confidence(folder, sets=200):
@@ -179,4 +159,4 @@ def confidence(folder, sets=200):
 
 
 if __name__ == "__main__":
-    main({own.__name__: own for own in (knapsacks, value_at_risk, norm, confidence)}, __doc__)
+    run_parts([knapsacks, value_at_risk, confidence], __doc__, takes_folder=True)

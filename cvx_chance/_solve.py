@@ -224,7 +224,8 @@ def _warn_about_status(result: Result, outcome: Outcome) -> None:
     if outcome.fixed_words:
         warn(
             "The point meets the level, and the optimum is between the bounds, which have not met: "
-            f"the status is {result.status}. {outcome.fixed_words} The figures are in result.message."
+            f"the status is {result.status}. {outcome.fixed_words} "
+            "The figures are in result.message."
         )
     elif result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         plan = "the point meets the level" if outcome.point else "no feasible point was found"

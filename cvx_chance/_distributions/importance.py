@@ -174,8 +174,8 @@ def fit_proposal(
                 variances = count * sums_of_squares
                 fitted = (*proposal.fitted, proposal.fitted[0].narrowed())
                 lean = _mixed(fitted, radius * directions, normals[draws], tail_weights)
-                lean_variances = np.bincount(groups, tail_weights * lean.ratios(normals[draws]))
-                lean_variances /= totals
+                lean_ratios = lean.ratios(normals[draws]) / totals[groups]
+                lean_variances = np.bincount(groups, tail_weights * lean_ratios).astype(float)
                 if (lean_variances <= _LEAST_HELP * variances).all():
                     return lean, lean_variances - 1
                 return proposal, variances - 1
@@ -270,7 +270,7 @@ def _fitted_normal(normals: Floats, weights: Floats) -> _Normal:
     # A fit to one heavy draw would lead the next round astray, so the heaviest are cut down.
     weights = np.minimum(weights, np.sqrt(weights.size) * weights.mean() / 3)
     weights /= weights.sum()
-    effective_count = 1 / (weights @ weights)
+    effective_count = 1 / float(weights @ weights)
     mean = weights @ normals
     variances = weights @ (normals - mean) ** 2
     mean = _shrunk(mean, variances.mean() / effective_count)

@@ -50,13 +50,8 @@ class Simulated(Source):
 
     @property
     def mean(self) -> Floats:
-        if not hasattr(self.frozen, "mean"):
-            mean = np.nan
-        elif callable(self.frozen.mean):
-            mean = self.frozen.mean()
-        else:
-            mean = self.frozen.mean
-        mean = np.array(mean, dtype=float)
+        stated = getattr(self.frozen, "mean", np.nan)
+        mean = np.array(stated() if callable(stated) else stated, dtype=float)
         if not self.shape:
             mean = mean.squeeze()
         return np.broadcast_to(mean, self.shape).ravel("F")

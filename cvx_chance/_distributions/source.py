@@ -85,7 +85,7 @@ class Source:
 
     @property
     def normal_count(self) -> int:
-        """How many standard normals `from_normals` takes for one draw, or 0 if it is not defined."""
+        """How many standard normals `from_normals` takes for one draw, or 0 if it is undefined."""
         return 0
 
     def from_normals(self, normals: Floats) -> Floats:

@@ -42,7 +42,8 @@ class BatchEvaluator:
         self._evaluate: Evaluator = DomainEvaluator(point)
         self._splitter = Splitter()
         # A bound method would make a reference cycle, and the values would outlive the evaluator.
-        visit = partial(BatchEvaluator._values_from, weakref.proxy(self))
+        proxy: Any = weakref.proxy(self)
+        visit = partial(BatchEvaluator._values_from, proxy)
         self._fold: Fold[Floats | None] = Fold(visit, self._splitter.operands)
 
     def __call__(self, expression: cp.Expression) -> Floats:

@@ -4,9 +4,9 @@ A point is checked like any other once its integers are rounded. Where rounding 
 integers are fixed and the continuous columns are solved for again.
 
 A bound is only a solver's *claim*. One claim is enough on an *ordinary* program, whose numbers are
-all of moderate size, as is its gap, and it is sought in the user's own units. Any other program is given to the
-solver in different scalings until two claims agree. A claim that a checked point undercuts is
-discarded.
+all of moderate size, and it is sought in the user's own units. Any other program, and one whose gap
+is too fine for those units, is given to the solver in different scalings until two claims agree. A
+claim that a checked point undercuts is discarded.
 
 A solver also accepts an integer that is off by a tolerance, which times a big-M can buy a better
 objective than any true point has. Then the big-Ms are tightened, and the search branches on that

@@ -1,9 +1,9 @@
 """Piecewise linear functions that lie under the loads ``-log F`` of continuous sides.
 
 Each side has a grid from its quantile outward. Between two neighbours the load is convex, concave
-or nearly straight, and so it lies above the two lines that run from them to a point under the middle
-of their chord. That point is as low as the tangents at the two ends make it. *Knots* divide the
-grid into pieces, and a piece's *envelope* is the lower convex hull of all these points.
+or nearly straight, and so it lies above the two lines that run from them to a point under the
+middle of their chord. That point is as low as the tangents at the two ends make it. *Knots* divide
+the grid into pieces, and a piece's *envelope* is the lower convex hull of all these points.
 
 With no knot the envelope bridges any hump. Refining the grid, and adding knots where it bridges,
 brings it as near to the load as is wanted, and only where that is wanted.

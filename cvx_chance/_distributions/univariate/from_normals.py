@@ -32,7 +32,7 @@ class FromNormals:
         self._discrete = np.flatnonzero(tails.discrete & (scale > 0))
         continuous = np.flatnonzero(~tails.discrete & (scale > 0))
         has_inverse = not tails.where_family(lambda family: family.inverts_slowly)[continuous].any()
-        self.is_usable = has_inverse and all(map(self._has_few_atoms, self._discrete))
+        self.is_usable = has_inverse and all(map(self._has_few_atoms, self._discrete.tolist()))
         if not self.is_usable:
             return
 

@@ -3,8 +3,9 @@
 The constraint ``sum_i -log F_i(y_i) <= -log(level)`` separates, even if a density has a second hump
 and its load is not convex. Each load is replaced by its envelopes (see `LoadEnvelopes`): y and the
 load are one convex combination of the vertices of one piece, which a binary chooses. That is a
-relaxation, and gives a bound. The envelopes are refined at its solution until the bounds meet. Plans
-come from the same model, with a budget that is less by twice what the last solution overspent.
+relaxation, and gives a bound. The envelopes are refined at its solution until the bounds meet.
+Plans come from the same model, with a budget that is less by twice what the last solution
+overspent.
 """
 
 from typing import Any

@@ -358,8 +358,8 @@ def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
     A pair that holds or fails whatever the variables is read as a constant.
     """
     shape = (approximation.scenario_count, approximation.row_count)
-    slopes = np.empty((shape[0] * shape[1], approximation.variable_count))
-    offsets = np.empty(len(slopes))
+    slopes: Floats = np.empty((shape[0] * shape[1], approximation.variable_count))
+    offsets: Floats = np.empty(len(slopes))
     for pairs in np.array_split(np.arange(len(slopes)), 4 * slopes.size // _WORK_AT_ONCE + 1):
         some_slopes, offsets[pairs] = approximation.coefficients(*np.divmod(pairs, shape[1]))
         slopes[pairs] = some_slopes.toarray()

@@ -22,8 +22,8 @@ _WEIGHT_ROUNDING = 1e-9
 _LEAST_UNIT = 1e-4
 #: The solver's cutoff is this fraction above the incumbent's cost, lest tolerances lose an optimum.
 _CUTOFF_ROOM = 1e-3
-#: The work that the first try may take, as the `Clock` counts it. A bound is closing if the next try
-#: leaves no more than this fraction of the gap.
+#: The work that the first try may take, as the `Clock` counts it. A bound is closing if the next
+#: try leaves no more than this fraction of the gap.
 _FIRST_ALLOWANCE = 0.5
 _CLOSING = 0.8
 #: A model with more entries would take gigabytes, and would not leave its first node.

@@ -46,7 +46,7 @@ class Calibration:
         deadline = search.sampling_deadline()
         for batch in sampler.batches(check_count, search.rng, method.batch_size, deadline):
             worst = approximation.with_scenarios(batch).worst_scaled(point)
-            is_near = (worst >= thresholds).any(axis=1)
+            is_near = np.any(worst >= thresholds, axis=1).ravel()
             is_near[0] = True  # so that some draw is kept
             kept.append(ScenarioSet(batch.take(is_near), batch.weights[is_near]))
             kept_count += int(is_near.sum())
@@ -84,7 +84,7 @@ class Calibration:
         return bool(np.all(self.sample.estimate(point).risk < self._wasteful_risks))
 
     def values(self, point: Point, units: Floats) -> Floats:
-        """Return each group's quantile at its target. ``units`` are the rises that cut it e-fold."""
+        """Return each group's quantile at its target. ``units`` are the groups' spreads."""
         sample = self.sample
         sample.scale = self._approximation.scale
         worst = sample.worst_scaled(point)

@@ -36,7 +36,7 @@ class CvarApproximation(GeneralMethod):
         if ending := end_if_hopeless(search, approximations):
             return ending
         point = Descent(search, approximations).best_point().point if approximations[1:] else {}
-        stages = []
+        stages: list[Stage] = []
         for approximation in approximations:
             if isinstance(approximation.method, CvarApproximation):
                 stages.append(_CvarStage.of(approximation))

@@ -1,8 +1,8 @@
 """The base of the methods for any rows that are convex in the variables for each draw.
 
 Nothing is known of such rows but their value under a draw. Their probability is a weighted count
-over the scenarios if those can be listed, and otherwise a count over fresh draws, which are weighted
-too if failures are rare. A row's *excess* is ``low - high`` less its round-off tolerance,
+over the scenarios if those can be listed, and otherwise a count over fresh draws, which are
+weighted too if failures are rare. A row's *excess* is ``low - high`` less its round-off tolerance,
 and the row fails if its excess is above 0.
 """
 
@@ -195,7 +195,7 @@ class GeneralMethod(SearchedMethod):
         return int(max(min(count, most), 100))
 
     def _pilot(self, point: Point, accuracy: Accuracy) -> tuple[Sampler, Floats]:
-        """Return a sampler for the failures at a point, and rough risks by which to size its run."""
+        """Return a sampler for the failures at a point, and rough risks that size its run."""
         plain = Sampler(self.randoms)
         count = self.affordable(_PILOT_DRAWS)
         deadline = time.perf_counter() + accuracy.seconds

@@ -7,6 +7,7 @@ last basis. The column e stands for the violation less the margin, which makes a
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -92,10 +93,11 @@ class KeptModel:
             return unsolved
         solution = master.checked_point(reply.x[: self._width])
         if not solution.admissible:
-            return Outcome(cp.SOLVER_ERROR, "", -np.inf, np.inf, np.inf)
+            return replace(unsolved, status=cp.SOLVER_ERROR)
         point, _ = master.unpack(solution, duals=False)
-        details = {"point": point, "instance": self._instance, "x": solution.x}
-        return Outcome(cp.OPTIMAL, "", -np.inf, np.inf, np.inf, **details)
+        return replace(
+            unsolved, status=cp.OPTIMAL, point=point, instance=self._instance, x=solution.x
+        )
 
 
 class _Block:

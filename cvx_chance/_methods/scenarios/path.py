@@ -1,8 +1,8 @@
 """A path of plans from the most cautious to the boldest, for `confident` to test in order.
 
 The plans solve one stage with a budget, under different margins. Those are read from the excess at
-the *centre*, the plan with no margin. The first margins lie beyond the worst scenario, and the last lets a little more than the
-risk fail. Only the scenarios that shape the plans are read here.
+the *centre*, the plan with no margin. The first margins lie beyond the worst scenario, and the last
+lets a little more than the risk fail. Only the scenarios that shape the plans are read here.
 """
 
 from collections.abc import Iterator, Mapping

@@ -165,7 +165,7 @@ class QuantileModel:
     def constraints(
         self, damping: float, margin: float, slack: cp.Expression | float
     ) -> list[cp.Constraint]:
-        """Return the model, in which each quantile plus ``margin`` may be ``slack`` of its units."""
+        """Return the model, in which each quantile plus ``margin`` is at most ``slack`` units."""
         centre = self.centre
         move = cp.Variable(centre.features.size)
         constraints = self.approximation.differentiator.links_to(centre.features + move)

@@ -92,8 +92,8 @@ def _check_size(method: GeneralMethod, asked_count: int) -> None:
         raise TooLargeError(
             "This event has no exact method, and checking so small a risk would take more than "
             f"{MOST_DRAWN:,} random numbers, which is the limit. Allow more risk. Risks down to "
-            f"{LEAST_RISK:g} can be checked for up to 1,000 draws that are all normal, Student's t, "
-            "or from SciPy's univariate distributions with a formula for their quantiles."
+            f"{LEAST_RISK:g} can be checked for up to 1,000 draws, each normal, multivariate t, "
+            "or from one of SciPy's univariate distributions with a formula for its quantiles."
         )
 
 
@@ -109,7 +109,10 @@ def _start_count(method: GeneralMethod, search: Search, most_numbers: int = 200_
 
 
 class SampledSearch:
-    """``approximations`` has each constraint on its own scenarios, or on the draws for the start."""
+    """One run of the four steps.
+
+    ``approximations`` has each constraint on its own scenarios, or on the draws for the start.
+    """
 
     def __init__(self, search: Search, approximations: list[SampledConstraint]):
         self._search = search
@@ -243,8 +246,7 @@ class SampledSearch:
         objective = cp.Minimize(slack) if elastic else search.task.objective
         stages = [replace(stage) for stage in self._finite_stages]
         task = search.task.with_more(objective, constraints)
-        model = ScenarioModel(search, task, gap=_STEP_GAP)
-        solved = model.hold(stages, previous)
+        solved = ScenarioModel(search, task, gap=_STEP_GAP).hold(stages, previous)
         return replace(solved.outcome, point={}) if solved.fell_short else solved.outcome
 
     def _is_outside_domain(self) -> bool:
@@ -256,7 +258,7 @@ class SampledSearch:
         return [model for model in self._models if model.approximation.method.level is None]
 
     def _descend(self, centre: Outcome, tolerance: float) -> tuple[Outcome, bool]:
-        """Take steps until the models predict the quantiles well. Return the centre, and if they do.
+        """Take steps until the models predict well. Return the last centre, and whether they do.
 
         A step becomes the centre if it misses the levels by less than the centre does, or than an
         allowance that shrinks from step to step. Any other step still leaves its cuts.
@@ -320,7 +322,7 @@ class SampledSearch:
             return without_noise(outcome)
         passing = outcome if self._passes(outcome) else None
 
-        # A margin grows while the points miss, as they do if the models are poor or an atom is near.
+        # A margin grows while the points miss, as they do near an atom or under poor models.
         margin = 0.0 if search.has_integers else ATOM_MARGIN
         for trial in range(most_trials):
             if not search.goes_on() or (passing and trial > 1):

@@ -170,7 +170,7 @@ class Stage:
             return False
         worst_in_cell = argmax_by_key(cells, uncounted)
         # As many again as are violated in the model may join them, so that few rounds are needed.
-        violated = np.count_nonzero(counted) // approximation.group_count
+        violated = int(np.count_nonzero(counted)) // approximation.group_count
         is_chosen = self._worst_scenarios(by_cell, at_least=violated)
         worst_in_cell = worst_in_cell[is_chosen.ravel()[cells[worst_in_cell]]]
         chosen = np.append(worst_in_cell, argmax_by_key(rows, uncounted))

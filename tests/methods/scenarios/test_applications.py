@@ -98,7 +98,7 @@ def test_a_domain_that_binds_still_gives_a_plan_near_the_optimum():
 
 
 def shared_reserve(errors, units=12, lines=40):
-    """Units share out a total error. Most are at a limit and take no share, so their rows are flat."""
+    """Units share out a total error. Most are at a limit and take none, so their rows are flat."""
     rng = np.random.default_rng(0)
     prices, flows = np.linspace(10, 40, units), rng.normal(0, 0.3, (lines, units))
     power, share = cp.Variable(units), cp.Variable(units, nonneg=True)
