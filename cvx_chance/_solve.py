@@ -107,11 +107,12 @@ def solve(problem: cp.Problem, *constraints: cp.Constraint, **options: Any) -> R
     Notes
     -----
     Where the points that meet a level form a convex set, cutting planes approach it from outside,
-    and the optimum is found. That covers most random right sides, and one row with normal
-    coefficients. Scenarios are solved to the optimum with binary variables, given time. Several
-    rows with normal coefficients get a locally best solution, and any other event is sampled. In
-    those cases the solution still meets the level, but the bounds may stay apart, and the status is
-    then ``optimal_inaccurate``.
+    and the optimum is found. That covers most random right sides, and one row with normal or
+    multivariate t coefficients. Scenarios, and independent right sides with a second hump, are
+    solved to the optimum with binary variables, given time. Several rows with normal coefficients
+    get a locally best solution, and any other event is sampled, down to a risk of 1e-9. In those
+    cases the solution still meets the level, but the bounds may stay apart, and the status is then
+    ``optimal_inaccurate``.
 
     References
     ----------

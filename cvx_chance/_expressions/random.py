@@ -27,8 +27,8 @@ class Random(KeepsIdsApart, cp.Parameter):
     ----------
     distribution : SciPy distribution, or a list of them
         A univariate SciPy distribution of either API, with scalar or array parameters; a list of
-        them; or a frozen multivariate one, which is sampled unless it is normal. An entry with zero
-        scale is a constant.
+        them; or a frozen multivariate one, which is sampled unless it is normal or t. An entry with
+        zero scale is a constant.
     name : str, optional
         The name shown in expressions and errors.
 

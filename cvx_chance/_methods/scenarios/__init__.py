@@ -1,14 +1,27 @@
 """The methods for any rows that are convex in the variables for each draw.
 
-Each replaces a chance constraint by its sample approximation (`approximation`), on the user's
-scenarios or on draws, and finds a good plan for that by iterated CVaR (`descent`, led by `first`).
 A *plan* is a point that meets the levels. A *goal* is a probability that is maximised, and is the
 last of the searched events.
 
-- `exact` goes on to the optimum on finite scenarios, by `binaries` with `big_m`, or by `branching`.
-- `sampled` moves the plan until it meets the level on fresh draws.
-- `confident` tests a `path` of plans on held-out data, so that the level holds for the population.
-- `cvar` stops at the CVaR approximation.
+The methods, whose base class is in `general`
+    exact          The optimum on finite scenarios.
+    sampled        A plan for any distribution, checked on fresh draws.
+    confident      A plan that holds for the population behind some data.
+    cvar           The CVaR approximation, for `compare`.
 
-`general` is their base class, and `bounds` has their lower bounds from convex problems.
+Good plans on given scenarios, which all four use
+    approximation  A constraint on a weighted set of scenarios.
+    descent        Chooses which scenarios to discard, by a sequence of convex stages.
+    stage          One such stage, and the few pairs of row and scenario that it needs.
+    model, kept    Solve a stage, through CVXPY or in a linear program that stays in HiGHS.
+
+Bounds and proofs
+    bounds         Lower bounds from convex problems.
+    binaries       The mixed-integer model, whose constants come from `big_m`.
+    branching      A search over the scenarios, where there is no big-M.
+
+For one method only
+    quantile       For `sampled`: a local model of the constraint, from tangents to its quantile.
+    calibration    For `sampled`: the large sample that places a plan just inside its level.
+    path           For `confident`: the plans that are tested in order.
 """
