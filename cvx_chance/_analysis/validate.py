@@ -197,17 +197,17 @@ def validate(
     rows_hold = row_outcomes_at(event, point)
     batch_size = min(counter.batch, rows_hold.batch)
 
+    rows = read(event)
     sampler = Sampler(event.randoms)
     batches = _batches(event.randoms, samples, batch_size, rng)
     if np.isscalar(samples) and _is_too_rare_to_count(constraint, samples):
         random_numbers = generator(rng)
-        rows = read(event)
         sampler = sampler.aimed(rows_hold.excess, rows.group, None, random_numbers)
         if sampler.proposal is not None:
             weighted = sampler.batches(int(samples), random_numbers, batch_size)  # type: ignore[arg-type]
             batches = ((batch.weights, batch.draws) for batch in weighted)
 
-    row_count = read(event).row_count
+    row_count = rows.row_count
     by_row = Tally(sampler, row_count)
     by_group = Tally(sampler, event.size)
     for ratios, draws in batches:
@@ -225,7 +225,7 @@ def validate(
         row_risks=by_row.risks,
         samples=by_group.count,
         confidence=confidence,
-        row_labels=read(event).labels,
+        row_labels=rows.labels,
         is_weighted=sampler.proposal is not None,
     )
 

@@ -11,12 +11,15 @@ proposal is a mixture of normal distributions of three kinds:
   each row's linear regression on u. A row that fails in several ways also needs *learned*
   directions, which are those of the fitted normals and the heaviest draws of all earlier rounds.
 
-It is fitted by the cross-entropy method (Rubinstein): each round aims at a rarer tail, and fits the
-next proposal to the weighted draws in that tail. The shares are fitted by EM steps.
+The last mixture also has a narrow copy of the first fitted normal, which lowers the variance.
+
+The proposal is fitted by the cross-entropy method (Rubinstein): each round aims at a rarer tail,
+and fits the next proposal to the weighted draws in that tail. The shares are fitted by EM steps.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -150,63 +153,82 @@ def fit_proposal(
 
     mass = _FIRST_MASS
     radius = 0.0
-    was_at_target = False
+    is_fitted_to_target = False
     while True:
         # A row that no draw has moved is of no use in ranking the draws, unless it fails.
         with np.errstate(divide="ignore", invalid="ignore"):
             scaled = np.nan_to_num(excess / scales, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
         worst = max_in_groups(scaled, group_of_row)
-        weights = ratios / count
-        targets = weights @ (worst > 0) if risks is None else risks
+        targets = ratios @ (worst > 0) / count if risks is None else risks
         masses = np.maximum(targets, max(mass, LEAST_MASS))
-        draws, groups = _tails(worst, weights, masses)
+        tail = _Tail.of(normals, worst, ratios / count, masses)
 
-        totals = np.maximum(np.bincount(groups, weights[draws]), TINY)
-        tail_weights = weights[draws] / totals[groups]
-        if was_at_target:
-            sums_of_squares = np.bincount(groups, tail_weights**2)
-            if count * sums_of_squares.max() > most_variance:
+        if is_fitted_to_target:
+            variances = tail.second_moments(proposal)
+            if variances.max() > most_variance:
                 return None
             # A group that no draw comes near failing has no tail to measure.
-            is_measured = targets >= LEAST_MASS
-            if (sums_of_squares <= 1 / _FEWEST_EFFECTIVE).all(where=is_measured):
-                # Each shift costs time in every draw, so the learned ones stay only if they help.
-                variances = count * sums_of_squares
-                fitted = (*proposal.fitted, proposal.fitted[0].narrowed())
-                lean = _mixed(fitted, radius * directions, normals[draws], tail_weights)
-                lean_ratios = lean.ratios(normals[draws]) / totals[groups]
-                lean_variances = np.bincount(groups, tail_weights * lean_ratios).astype(float)
-                if (lean_variances <= _LEAST_HELP * variances).all():
-                    return lean, lean_variances - 1
-                return proposal, variances - 1
+            if (count / variances >= _FEWEST_EFFECTIVE).all(where=targets >= LEAST_MASS):
+                proposal = _leanest(proposal, radius * directions, tail)
+                return proposal, tail.second_moments(proposal) - 1
             count *= 2
             if count * (dimension + group_of_row.size) > _MOST_NUMBERS or count > _MOST_DRAWS:
                 return None
 
-        # A way of failing that has once been seen stays in the mixture, though a round may miss it.
-        # The heaviest draws show where the last proposal fell short.
-        heaviest = draws[np.argsort(-tail_weights)[: _HEAVY_NUMBERS // max(dimension, 6)]]
-        seen = np.vstack([proposal.means[: len(proposal.fitted)], normals[heaviest]])
-        learned = np.vstack([learned, _unit_rows(seen)])
+        learned = np.vstack([learned, _directions_to_learn(proposal, tail)])
         radius = -special.ndtri(min(masses.min(), 0.5) / 4)
-        rows = worst_rows(scaled, positions_by_key(group_of_row), draws, groups)
-        fitted = _fitted_normals(normals[draws], tail_weights, rows, radius)
-        shifts = radius * np.vstack([learned, directions])
-        proposal = _mixed(fitted, shifts, normals[draws], tail_weights)
+        rows = worst_rows(scaled, positions_by_key(group_of_row), tail.draws, tail.groups)
+        fitted = _fitted_normals(tail, rows, radius)
+        proposal = _mixed(fitted, radius * np.vstack([learned, directions]), tail)
 
-        was_at_target = bool(np.all(mass <= np.maximum(targets, LEAST_MASS)))
+        is_fitted_to_target = bool(np.all(mass <= np.maximum(targets, LEAST_MASS)))
         mass *= _MASS_FACTOR
         normals, ratios = proposal.draw(count, rng)
         excess = excess_under(normals)
 
 
-def _tails(worst: Floats, weights: Floats, masses: Floats) -> tuple[Ints, Ints]:
-    """List each group's worst draws up to its mass, as their numbers and their groups."""
-    order = worst_first(worst, weights, np.maximum(masses, _FEWEST_IN_TAIL * weights.min()))
-    is_in_tail = np.cumsum(weights[order], axis=0) <= masses
-    is_in_tail[:_FEWEST_IN_TAIL] = True
-    ranks, groups = np.nonzero(is_in_tail)
-    return order[ranks, groups], groups
+class _Tail(NamedTuple):
+    """Each group's worst draws of one round. A draw is listed once for each group that has it."""
+
+    draws: Ints
+    groups: Ints
+    normals: Floats
+    #: They add up to 1 in each group.
+    weights: Floats
+    #: By group.
+    masses: Floats
+
+    @classmethod
+    def of(cls, normals: Floats, worst: Floats, weights: Floats, masses: Floats) -> "_Tail":
+        order = worst_first(worst, weights, np.maximum(masses, _FEWEST_IN_TAIL * weights.min()))
+        is_in_tail = np.cumsum(weights[order], axis=0) <= masses
+        is_in_tail[:_FEWEST_IN_TAIL] = True
+        ranks, groups = np.nonzero(is_in_tail)
+        draws = order[ranks, groups]
+        totals = np.maximum(np.bincount(groups, weights[draws]), TINY)
+        return cls(draws, groups, normals[draws], weights[draws] / totals[groups], totals)
+
+    def second_moments(self, proposal: Proposal) -> Floats:
+        """Return the mean square of one draw's estimate of each mass, over that mass squared."""
+        return np.bincount(self.groups, self.weights * proposal.ratios(self.normals)) / self.masses
+
+
+def _directions_to_learn(proposal: Proposal, tail: _Tail) -> Floats:
+    """Return those of the proposal's fitted normals, and of the draws that it weighted most.
+
+    Those draws show where it fell short. A way of failing that has once been seen then stays in the
+    mixture, though a later round may miss it.
+    """
+    count = _HEAVY_NUMBERS // max(tail.normals.shape[1], 6)
+    heaviest = tail.normals[np.argsort(-tail.weights)[:count]]
+    return _unit_rows(np.vstack([proposal.means[: len(proposal.fitted)], heaviest]))
+
+
+def _leanest(proposal: Proposal, fixed_shifts: Floats, tail: _Tail) -> Proposal:
+    """Drop the learned shifts, which cost time in every draw, unless they clearly help."""
+    lean = _mixed((*proposal.fitted, proposal.fitted[0].narrowed()), fixed_shifts, tail)
+    is_as_good = tail.second_moments(lean) <= _LEAST_HELP * tail.second_moments(proposal)
+    return lean if is_as_good.all() else proposal
 
 
 def _fixed_directions(normals: Floats, excess: Floats, scales: Floats) -> Floats:
@@ -226,13 +248,12 @@ def _unit_rows(vectors: Floats) -> Floats:
     return vectors[lengths > 0] / lengths[lengths > 0, None]
 
 
-def _fitted_normals(
-    normals: Floats, weights: Floats, rows: Ints, radius: float
-) -> tuple[_Normal, ...]:
+def _fitted_normals(tail: _Tail, rows: Ints, radius: float) -> tuple[_Normal, ...]:
     """Fit a normal to each of the riskiest rows' weighted draws, and add one that is wide.
 
     ``rows`` has the worst row in each draw, and the tail begins about ``radius`` from the origin.
     """
+    normals, weights = tail.normals, tail.weights
     row_weights = np.bincount(rows, weights)
     riskiest = np.argsort(-row_weights)[: min(_MOST_FITTED, np.count_nonzero(row_weights))]
     fitted = [_fitted_normal(normals[rows == row], weights[rows == row]) for row in riskiest]
@@ -241,19 +262,17 @@ def _fitted_normals(
     return *fitted, _Normal(np.zeros(dimension), scales, np.zeros((dimension, 0)), np.zeros(0))
 
 
-def _mixed(
-    fitted: tuple[_Normal, ...], shifts: Floats, normals: Floats, weights: Floats
-) -> Proposal:
+def _mixed(fitted: tuple[_Normal, ...], shifts: Floats, tail: _Tail) -> Proposal:
     """Mix the fitted normals, the shifts and the standard normal, in shares fitted to the draws."""
     means = np.vstack([[normal.mean for normal in fitted], shifts, np.zeros(shifts.shape[1])])
     proposal = Proposal(means, np.full(len(means), 1 / len(means)), fitted)
 
     # Under too many draws the EM steps would take longer than all else.
-    step = max(len(normals) // 4000, 1)
-    densities = proposal.relative_densities(normals[::step]).astype(float)
+    step = max(tail.draws.size // 4000, 1)
+    densities = proposal.relative_densities(tail.normals[::step]).astype(float)
     shares = proposal.shares
     for _ in range(10):
-        shares = shares * ((weights[::step] / (densities @ shares)) @ densities)
+        shares = shares * ((tail.weights[::step] / (densities @ shares)) @ densities)
         shares /= shares.sum()
     shares *= 1 - 3 * _LEAST_SHARE
     shares[: len(fitted)] += _LEAST_SHARE / len(fitted)
@@ -265,7 +284,7 @@ def _mixed(
 def _fitted_normal(normals: Floats, weights: Floats) -> _Normal:
     """Fit a mean to weighted draws, and widen the axes along which they clearly spread further.
 
-    No axis is narrowed, since the weights could then have an infinite variance.
+    No axis is narrowed, since the next round must reach further than these draws do.
     """
     # A fit to one heavy draw would lead the next round astray, so the heaviest are cut down.
     weights = np.minimum(weights, np.sqrt(weights.size) * weights.mean() / 3)
@@ -294,5 +313,5 @@ def _shrunk(estimates: Floats, noise_variance: float) -> Floats:
     if is_ordinary.sum() < 4:
         return estimates
     centre = estimates[is_ordinary].mean()
-    kept = max(1 - noise_variance / max(estimates[is_ordinary].var(), TINY), 0.0)
-    return np.where(is_ordinary, centre + kept * (estimates - centre), estimates)
+    fraction = max(1 - noise_variance / max(estimates[is_ordinary].var(), TINY), 0.0)
+    return np.where(is_ordinary, centre + fraction * (estimates - centre), estimates)

@@ -48,8 +48,7 @@ class MultivariateT(Simulated):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         # SciPy's own sampler would factorise the shape matrix again for every batch.
         centred = self.normal_part.covariance.correlate(rng.standard_normal((count, self.size)))
-        if self.df < np.inf:
-            centred /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+        centred /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
         return self.normal_part.mean + centred
 
     @property
@@ -74,8 +73,7 @@ class MultivariateT(Simulated):
 
     def from_normals(self, normals: Floats) -> Floats:
         centred = self.normal_part.covariance.correlate(normals[:, :-1])
-        if self.df < np.inf:
-            centred /= self._divisor(normals[:, -1:])
+        centred /= self._divisor(normals[:, -1:])
         return self.normal_part.mean + centred
 
     @cached_property

@@ -131,6 +131,7 @@ class Differentiator:
             adjoint = adjoints[id(feature)]
             blocks += [adjoint.real, -adjoint.imag] if feature.is_complex() else [adjoint.real]
         slopes = sparse.hstack(blocks or [Matrix((rows.size, 1))], format="csr")
+        # A pair on the edge of a domain has no slope. Leaving it out only bends a local model.
         slopes.data[~np.isfinite(slopes.data)] = 0.0
         slopes.eliminate_zeros()
         return slopes

@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 #: The usual end of the message of a search whose bounds have not met.
 ADVICE_TO_SET_TIME_LIMIT = "A time_limit gives the search that long to narrow them."
+#: A bound that is so many tolerances above a plan is off by far more than round-off explains.
+_REFUTING_TOLERANCES = 10
 #: What a solve is counted as: a fixed part, and parts for each entry of its matrix, which grow
 #: with the pivots of the simplex method or the steps of an interior-point method.
 _SECONDS_PER_SOLVE = 0.015
@@ -32,7 +34,7 @@ _SECONDS_PER_ENTRY = 3e-6
 _SECONDS_PER_ENTRY_AND_PIVOT = 5e-9
 _SECONDS_PER_ENTRY_AND_STEP = 5e-7
 #: The fraction of the first two parts that a solve takes if its model is already in the solver.
-_SET_UP_IF_KEPT = 0.1
+_SET_UP_IF_PERSISTENT = 0.1
 
 
 class SearchedMethod(Method):
@@ -73,12 +75,12 @@ class Clock:
         return time.perf_counter() if self.has_time_limit else self._work
 
     def count_solve(
-        self, entries: int, iterations: int = 0, is_kept: bool = False, is_linear: bool = True
+        self, entries: int, iterations: int = 0, is_persistent: bool = False, is_linear: bool = True
     ) -> None:
         """Count the work of one solve, whose matrix has this many entries."""
         set_up = _SECONDS_PER_SOLVE + entries * _SECONDS_PER_ENTRY
-        if is_kept:
-            set_up *= _SET_UP_IF_KEPT
+        if is_persistent:
+            set_up *= _SET_UP_IF_PERSISTENT
         per_iteration = _SECONDS_PER_ENTRY_AND_PIVOT if is_linear else _SECONDS_PER_ENTRY_AND_STEP
         self._work += set_up + entries * iterations * per_iteration
 
@@ -151,14 +153,14 @@ class Search(Progress[Plan]):
         return outcome
 
     def count_solve(
-        self, master: Master, entries: int, iterations: int, is_kept: bool = False
+        self, master: Master, entries: int, iterations: int, is_persistent: bool = False
     ) -> None:
         """Take note of a solve, whose matrix had so many entries, and perhaps was not compiled."""
         self._solver_name = master.solver_name
         self.least_cost = max(self.least_cost, master.least_cost)
         self._iterations_in_round += iterations
         self.clock.count_solve(
-            entries, iterations, is_kept, master.is_linear or master.has_integers
+            entries, iterations, is_persistent, master.is_linear or master.has_integers
         )
 
     def effort(self, accuracy: float = 0.0) -> Effort:
@@ -220,6 +222,14 @@ class Search(Progress[Plan]):
         """End as a convex problem did, which was infeasible or unbounded and settles the matter."""
         return self._end_without_plan(Stop(outcome.status, outcome.message))
 
+    def raise_lower_unless_refuted(self, bound: float) -> None:
+        """Take a bound that a sample or a solver's tolerance could have made false.
+
+        If the incumbent is clearly cheaper, the bound is false, and shows nothing.
+        """
+        if bound <= self.upper + _REFUTING_TOLERANCES * self.tolerance:
+            self.raise_lower(min(bound, self.upper))
+
     def end_unbounded_on_sample(self) -> Outcome:
         reason = "The objective improves without limit on the draws that were tried."
         return self._end_without_plan(Stop(cp.UNBOUNDED_INACCURATE, reason))
@@ -231,7 +241,7 @@ class Search(Progress[Plan]):
         the number of draws that the plan was optimised on, if the event was sampled.
         """
         fixed_words = ""
-        if self.lower > self.upper + 10 * self.tolerance:  # far more than round-off explains
+        if self.lower > self.upper + _REFUTING_TOLERANCES * self.tolerance:
             self.lower = -np.inf
             stop = stops.CROSSED
         elif self.closed:

@@ -46,7 +46,7 @@ class LoadEnvelopes:
         self._tails = tails
         starts = grids_beyond_quantiles(tails, level)
         nothing = np.zeros(0)
-        self._grids = [_Grid(nothing, nothing, nothing, nothing > 0) for _ in starts]
+        self._grids = [_Grid(nothing, nothing, nothing, nothing.astype(bool)) for _ in starts]
         self._add({side: (y, np.zeros(y.size, dtype=bool)) for side, y in enumerate(starts)})
 
     def vertices(self) -> Vertices:
@@ -117,11 +117,14 @@ def _points_under(grid: _Grid) -> tuple[Floats, Floats]:
     drops = -np.diff(grid.load)
     # The tangents at the ends pass the middle this far under the chord, if at all.
     depths = np.maximum(grid.slope[:-1] * widths - drops, drops - grid.slope[1:] * widths) / 2
+    falls = drops / 2 + np.maximum(depths, 0.0)
+    # The load never rises, so the first line may stop where it has fallen as far as the load does.
+    is_cut_short = falls > drops
+    fractions = np.divide(drops, falls, out=np.ones(drops.size), where=is_cut_short & (falls > 0))
     y = np.empty(2 * grid.y.size - 1)
     load = np.empty(y.size)
-    y[::2], y[1::2] = grid.y, grid.y[:-1] + widths / 2
-    load[::2] = grid.load
-    load[1::2] = np.maximum(grid.load[:-1] - drops / 2 - np.maximum(depths, 0.0), 0.0)
+    y[::2], y[1::2] = grid.y, grid.y[:-1] + np.maximum(fractions, 0.0) * widths / 2
+    load[::2], load[1::2] = grid.load, grid.load[:-1] - np.minimum(falls, drops)
     load[-1] = 0.0  # the last point stands for all those beyond it
     return y, load
 

@@ -77,10 +77,11 @@ class _Relaxation:
             vertices.load / self.budget @ weights <= fraction,
         ]
         side_of_piece = vertices.side[np.unique(vertices.piece, return_index=True)[1]]
-        with_rivals = np.flatnonzero(np.bincount(side_of_piece)[side_of_piece] > 1)
-        if with_rivals.size:
-            is_chosen = cp.Variable(with_rivals.size, boolean=True)
-            constraints.append(_sums(vertices.piece)[with_rivals] @ weights == is_chosen)
+        # A side with one piece needs no binary.
+        optional_pieces = np.flatnonzero(np.bincount(side_of_piece)[side_of_piece] > 1)
+        if optional_pieces.size:
+            is_chosen = cp.Variable(optional_pieces.size, boolean=True)
+            constraints.append(_sums(vertices.piece)[optional_pieces] @ weights == is_chosen)
 
         # Each y is counted from its side's quantile, lest an offset drown the differences.
         laws = self._method.laws
@@ -123,26 +124,34 @@ class EnvelopeSearch:
             method for method in search.searched if isinstance(method, NonconcaveRightSides)
         ]
         self._relaxations = [_Relaxation(method) for method in self._methods]
-        self._objective = search.task.objective
+        #: Whether the objective is ignored, to learn only whether there is a plan.
+        self._seeks_any_plan = False
 
     def run(self) -> Outcome:
         search = self._search
         self._offer_bonferroni_plan()
-        unbounded = None
+        relaxed = self._refine_until_closed()
+        if relaxed is not None and relaxed.status in UNBOUNDED_STATUSES:
+            # Its ray lowers no row, so the problem is unbounded too if it has any plan.
+            unbounded = relaxed
+            self._seeks_any_plan = True
+            relaxed = self._refine_until_closed()
+            if search.incumbent:
+                return search.end_as(unbounded)
+        if relaxed is not None and relaxed.status in INFEASIBLE_STATUSES and not search.incumbent:
+            return search.end_as(relaxed)
+        return search.end_by_bounds("" if search.limit_reached() else _NOT_CONVEX, "")
+
+    def _refine_until_closed(self) -> Outcome | None:
+        """Run rounds. If a relaxation has no solution, stop and return its outcome."""
+        search = self._search
         for _ in range(_MOST_ROUNDS):
-            if not search.goes_on() or (unbounded and search.incumbent):
+            if not search.goes_on() or (self._seeks_any_plan and search.incumbent):
                 break
             relaxed = self._solve(np.ones(len(self._methods)))
-            if relaxed.status in UNBOUNDED_STATUSES and not unbounded:
-                # Its ray lowers no row, so the problem is unbounded too if it has any plan.
-                unbounded = relaxed
-                self._objective = cp.Minimize(0)
-                continue
-            if relaxed.status in INFEASIBLE_STATUSES and not search.incumbent:
-                return search.end_as(relaxed)
             if not relaxed.point:
-                break
-            if not unbounded:
+                return relaxed
+            if not self._seeks_any_plan:
                 search.raise_lower(relaxed.lower)
                 search.relaxation = relaxed.relaxation
             spent = self._offer(relaxed)
@@ -156,16 +165,15 @@ class EnvelopeSearch:
             search.record("integer")
             if not has_changed:
                 break
-        if unbounded and search.incumbent:
-            return search.end_as(unbounded)
-        return search.end_by_bounds("" if search.limit_reached() else _NOT_CONVEX, "")
+        return None
 
     def _solve(self, fractions: Floats) -> Outcome:
         constraints = []
         for relaxation, fraction in zip(self._relaxations, fractions, strict=True):
             constraints += relaxation.constraints(fraction)
         search = self._search
-        task = search.task.with_more(self._objective, constraints)
+        objective = cp.Minimize(0) if self._seeks_any_plan else search.task.objective
+        task = search.task.with_more(objective, constraints)
         changes: dict[str, Any] = {"gap": search.target_gap / 4}
         # On cones, the outer approximation on HiGHS closes so fine a gap more surely than SCIP.
         on_highs = changes | {"solver": cp.HIGHS, "for_solver": {}}
@@ -180,7 +188,8 @@ class EnvelopeSearch:
             return search.solve(task, **on_highs)
 
     def _refine(self, outcome: Outcome) -> bool:
-        return any([relaxation.refine(outcome.point) for relaxation in self._relaxations])
+        have_changed = [relaxation.refine(outcome.point) for relaxation in self._relaxations]
+        return any(have_changed)
 
     def _offer(self, outcome: Outcome) -> Floats:
         """Offer a point if it meets the levels, and return the fraction of each budget spent."""
@@ -199,7 +208,8 @@ class EnvelopeSearch:
         constraints = []
         for method in self._methods:
             constraints += method.each_row(1 - (1 - method.level) / method.random.sum())
-        outcome = self._search.solve(self._search.task.with_more(self._objective, constraints))
+        task = self._search.task
+        outcome = self._search.solve(task.with_more(task.objective, constraints))
         if outcome.point:
             self._offer(outcome)
         self._search.record("plan")

@@ -13,7 +13,8 @@ Good plans on given scenarios, which all four use
     approximation  A constraint on a weighted set of scenarios.
     descent        Chooses which scenarios to discard, by a sequence of convex stages.
     stage          One such stage, and the few pairs of row and scenario that it needs.
-    model, kept    Solve a stage, through CVXPY or in a linear program that stays in HiGHS.
+    model          Solves some stages, adding pairs as they break.
+    persistent     The stages of a linear problem, in one model that stays in HiGHS.
 
 Bounds and proofs
     bounds         Lower bounds from convex problems.

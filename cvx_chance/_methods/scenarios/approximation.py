@@ -41,7 +41,7 @@ _FLAT_NOISE = 1e-5
 ATOM_MARGIN = 1e-7
 
 
-class SampledConstraint:
+class SampleApproximation:
     """Sample approximation of one chance constraint.
 
     Arrays are indexed by scenario, and then by row or by group. A copy on other scenarios takes the
@@ -52,7 +52,7 @@ class SampledConstraint:
         self,
         method: GeneralMethod,
         scenarios: ScenarioSet,
-        original: "SampledConstraint | None" = None,
+        original: "SampleApproximation | None" = None,
     ):
         self.method = method
         self.scenarios = scenarios
@@ -79,8 +79,8 @@ class SampledConstraint:
             self._least_scale = original._least_scale
             self._scaled_at = original._scaled_at
 
-    def with_scenarios(self, scenarios: ScenarioSet) -> "SampledConstraint":
-        return SampledConstraint(self.method, scenarios, original=self)
+    def with_scenarios(self, scenarios: ScenarioSet) -> "SampleApproximation":
+        return SampleApproximation(self.method, scenarios, original=self)
 
     @property
     def weights(self) -> Floats:
@@ -138,7 +138,7 @@ class SampledConstraint:
             return self._original.gradient_size
         rows = np.unique(np.linspace(0, self.row_count - 1, 20).astype(np.intp))
         slopes = self.differentiator.slopes(
-            self.scenarios.draws, self.arbitrary_point, 0 * rows, rows
+            self.scenarios.draws, self.arbitrary_point, np.zeros_like(rows), rows
         )
         return int(np.diff(slopes.indptr).max()) + 1
 
@@ -161,7 +161,12 @@ class SampledConstraint:
         differences = self.differences(self.arbitrary_point)
         return np.where(np.isfinite(differences), differences, -np.inf).argmax(axis=0)
 
-    # Values at a point
+    # Values at a point. The exact ones allow for round-off, and say whether a pair fails. The rough
+    # ones are far quicker, and serve to rank the scenarios and to build models.
+    #
+    #              by pair          by pair, in row scales    by group, in row scales
+    #     exact    `excess`                                   `worst_at`, or `worst` of an excess
+    #     rough    `differences`    `scaled`                  `worst_scaled`
 
     def excess(self, point: Point) -> Floats:
         """Return the excess of each pair, which is positive just where the pair fails."""
@@ -322,19 +327,19 @@ class SampledConstraint:
     def _substitute_draws(self) -> ScenarioVector:
         return ScenarioVector(self.scenarios.draws)
 
-    def scaled_excess(self, scenarios: Ints, rows: Ints) -> cp.Expression:
-        """Return the listed pairs as a convex vector, with the constant 1 for a hopeless pair."""
+    def pair_expressions(self, scenarios: Ints, rows: Ints) -> cp.Expression:
+        """Return the listed pairs in row scales, as a convex vector. A hopeless pair is 1."""
         is_hopeless = self.hopeless[scenarios, rows]
         if not is_hopeless.any():
-            return cp.multiply(1 / self.scale[rows], self._unscaled_excess(scenarios, rows))
+            return cp.multiply(1 / self.scale[rows], self._unscaled_expressions(scenarios, rows))
         if is_hopeless.all():
             return cp.Constant(np.ones(rows.size))
         valued = np.flatnonzero(~is_hopeless)
         scatter = sparse.eye_array(rows.size, format="csc")[:, valued]
-        valued_excess = self.scaled_excess(scenarios[valued], rows[valued])
+        valued_excess = self.pair_expressions(scenarios[valued], rows[valued])
         return scatter @ valued_excess + is_hopeless.astype(float)
 
-    def _unscaled_excess(self, scenarios: Ints, rows: Ints) -> cp.Expression:
+    def _unscaled_expressions(self, scenarios: Ints, rows: Ints) -> cp.Expression:
         if self.is_linear:
             slopes, offsets = self.coefficients(scenarios, rows)
             return slopes @ self.differentiator.vector + offsets
@@ -355,19 +360,21 @@ class SampledConstraint:
             pieces.append(piece)
         return stacked(pieces)
 
-    def relaxed_excess(self, scenarios: Ints, rows: Ints) -> cp.Expression:
-        """Return `scaled_excess` less its round-off, so that a relaxation loses no tied pair."""
+    def relaxed_pair_expressions(self, scenarios: Ints, rows: Ints) -> cp.Expression:
+        """Return `pair_expressions` less its round-off, so that a relaxation loses no tied pair."""
         allowance = self.round_off()[scenarios, rows] / self.scale[rows]
-        return self.scaled_excess(scenarios, rows) - allowance
+        return self.pair_expressions(scenarios, rows) - allowance
 
     def deterministic_constraints(self) -> list[cp.Constraint]:
         rows = np.flatnonzero(self.deterministic)
-        return [self.scaled_excess(np.zeros_like(rows), rows) <= 0] if rows.size else []
+        return [self.pair_expressions(np.zeros_like(rows), rows) <= 0] if rows.size else []
 
     def holding(self, pairs: Mask) -> list[cp.Constraint]:
         """Return constraints that are met wherever these pairs and the deterministic rows hold."""
         scenarios, rows = listed(pairs & ~self.deterministic)
-        random_constraints = [self.relaxed_excess(scenarios, rows) <= 0] if rows.size else []
+        random_constraints = (
+            [self.relaxed_pair_expressions(scenarios, rows) <= 0] if rows.size else []
+        )
         return [*self.deterministic_constraints(), *random_constraints]
 
     def domain_excesses(self, pairs: Mask) -> list[cp.Expression]:
@@ -377,7 +384,7 @@ class SampledConstraint:
             return []
         return [
             condition.expr
-            for condition in conditions_on_variables(self.scaled_excess(scenarios, rows))
+            for condition in conditions_on_variables(self.pair_expressions(scenarios, rows))
             if isinstance(condition, cp.constraints.Inequality) and condition.is_dcp()
         ]
 
@@ -439,15 +446,17 @@ def general_methods(search: Search) -> list[GeneralMethod]:
 
 def sample_approximation(
     method: GeneralMethod, search: Search, count: int = 0
-) -> SampledConstraint:
+) -> SampleApproximation:
     """Return a constraint on its own scenarios, or if it has none, on so many fresh draws."""
     scenarios = method.event.scenarios
     if scenarios is None:
         scenarios = drawn_scenarios(method.randoms, count, search.rng, search.sampling_deadline())
-    return SampledConstraint(method, scenarios.by_column())
+    return SampleApproximation(method, scenarios.by_column())
 
 
-def end_if_hopeless(search: Search, approximations: Iterable[SampledConstraint]) -> Outcome | None:
+def end_if_hopeless(
+    search: Search, approximations: Iterable[SampleApproximation]
+) -> Outcome | None:
     """End the search if the scenarios that fail at every point already outweigh some risk."""
     for approximation in approximations:
         if _is_hopeless(approximation):
@@ -458,7 +467,7 @@ def end_if_hopeless(search: Search, approximations: Iterable[SampledConstraint])
     return None
 
 
-def _is_hopeless(approximation: SampledConstraint) -> bool:
+def _is_hopeless(approximation: SampleApproximation) -> bool:
     if approximation.method.level is None or not approximation.hopeless.any():
         return False
     failed = approximation.hopeless_groups

@@ -25,7 +25,7 @@ from ..._expressions.graph import flat, stacked
 from ..._master import Ranges, Simplex
 from ..._types import Floats, Ints, Mask, Point
 from ..search import ADVICE_TO_SET_TIME_LIMIT, Search
-from .approximation import SampledConstraint
+from .approximation import SampleApproximation
 from .bounds import count_to_outweigh, disjoint_subsets, subset_constraints
 
 #: The fraction of the incumbent's cost that is added to it, so that the box keeps the incumbent.
@@ -61,7 +61,7 @@ _NO_BIG_M = Obstacle(
 
 
 def big_m_constants(
-    search: Search, approximation: SampledConstraint, point: Point, deadline: float
+    search: Search, approximation: SampleApproximation, point: Point, deadline: float
 ) -> Floats | Obstacle:
     """Return a finite bound on the excess of each pair, or the reason why there is none.
 
@@ -96,7 +96,7 @@ def big_m_constants(
 
 
 def _if_finite(
-    big_m: Floats, approximation: SampledConstraint, box: "_VariableBox"
+    big_m: Floats, approximation: SampleApproximation, box: "_VariableBox"
 ) -> Floats | Obstacle:
     """Return the constants if all are finite, or else blame an open end of the box, if any."""
     if np.isfinite(big_m[:, ~approximation.deterministic]).all():
@@ -178,7 +178,7 @@ class Region:
 class _VariableBox:
     """Bounds on x at the feasible points that cost no more than the incumbent."""
 
-    def __init__(self, search: Search, approximation: SampledConstraint):
+    def __init__(self, search: Search, approximation: SampleApproximation):
         self._search = search
         self._approximation = approximation
         task = search.task
@@ -245,7 +245,7 @@ class _VariableBox:
         return signs[:, None] * least
 
 
-def _as_point(approximation: SampledConstraint, x: Floats) -> Point:
+def _as_point(approximation: SampleApproximation, x: Floats) -> Point:
     variables = approximation.method.variables
     pieces = np.split(x, np.cumsum([variable.size for variable in variables])[:-1])
     return {
@@ -258,7 +258,7 @@ def _as_point(approximation: SampledConstraint, x: Floats) -> Point:
 
 
 def _convex_big_m(
-    approximation: SampledConstraint, region: Region, most_variables: int = 9
+    approximation: SampleApproximation, region: Region, most_variables: int = 9
 ) -> Floats:
     """Return each pair's greatest value at a corner of the box, or infinity if it has none.
 
@@ -286,7 +286,7 @@ def _convex_big_m(
     return big_m * (1 + _ROUNDING * np.sign(big_m))
 
 
-def _is_in_domain(approximation: SampledConstraint, point: Point) -> bool:
+def _is_in_domain(approximation: SampleApproximation, point: Point) -> bool:
     evaluator = BatchEvaluator(approximation.scenarios.draws, point)
     return all(
         isinstance(condition, cp.constraints.Inequality) and not breaks(condition, evaluator).any()
@@ -298,7 +298,7 @@ def _is_in_domain(approximation: SampledConstraint, point: Point) -> bool:
 # Affine rows, whose excess is ``slopes @ x + offsets``
 
 
-def _is_affine(approximation: SampledConstraint) -> bool:
+def _is_affine(approximation: SampleApproximation) -> bool:
     """Whether the rows are affine in the event's variables, taken in their order."""
     differentiator = approximation.differentiator
     feature_ids = [feature.id for feature in differentiator.features]
@@ -307,7 +307,7 @@ def _is_affine(approximation: SampledConstraint) -> bool:
 
 
 def _affine_big_m(
-    approximation: SampledConstraint, region: Region, excess: Floats, deadline: float
+    approximation: SampleApproximation, region: Region, excess: Floats, deadline: float
 ) -> Floats:
     """Return the strengthened constants, given each pair's ``excess`` at a good plan.
 
@@ -352,7 +352,7 @@ def _affine_big_m(
     return big_m + np.where(big_m > 0, round_off, 0.0)
 
 
-def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
+def _coefficients(approximation: SampleApproximation) -> tuple[Floats, Floats]:
     """Return the slopes, by scenario, row and entry of x; and the offsets.
 
     A pair that holds or fails whatever the variables is read as a constant.
@@ -372,7 +372,7 @@ def _coefficients(approximation: SampledConstraint) -> tuple[Floats, Floats]:
 
 
 def _likely_to_bind(
-    approximation: SampledConstraint, rows: Ints, scaled: Floats, affordable: float
+    approximation: SampleApproximation, rows: Ints, scaled: Floats, affordable: float
 ) -> tuple[Ints, Ints]:
     """Return the scenarios k to condition on, and the worst of some rows of one group in each.
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..._loop.progress import Outcome
 from ..._types import Floats, Mask, Point
 from ..search import Search
-from .approximation import SampledConstraint, listed
+from .approximation import SampleApproximation, listed
 from .big_m import TOO_MANY_SCENARIOS, Obstacle, big_m_constants
 from .descent import Descent
 
@@ -27,7 +27,7 @@ _CUTOFF_ROOM = 1e-3
 _FIRST_ALLOWANCE = 0.5
 _CLOSING = 0.8
 #: A model with more entries would take gigabytes, and would not leave its first node.
-_MOST_ENTRIES = 2_000_000
+_MOST_MODEL_ENTRIES = 2_000_000
 
 
 def prove_with_binaries(
@@ -48,7 +48,7 @@ def prove_with_binaries(
         big_m = big_m_constants(search, approximation, point, deadline)
         if isinstance(big_m, Obstacle):
             return big_m
-        if np.count_nonzero(big_m > 0) * approximation.gradient_size > _MOST_ENTRIES:
+        if np.count_nonzero(big_m > 0) * approximation.gradient_size > _MOST_MODEL_ENTRIES:
             return TOO_MANY_SCENARIOS
         blocks.append(_BinaryBlock(approximation, big_m / approximation.scale))
     _solve_until_none_is_broken(search, descent, blocks, deadline)
@@ -58,7 +58,7 @@ def prove_with_binaries(
 class _BinaryBlock:
     """One chance constraint's part of the model. ``big_m`` is in the rows' scales."""
 
-    def __init__(self, approximation: SampledConstraint, big_m: Floats):
+    def __init__(self, approximation: SampleApproximation, big_m: Floats):
         self._approximation = approximation
         self._big_m = big_m
         self._has_binary = big_m > 0
@@ -90,7 +90,7 @@ class _BinaryBlock:
         allowance = cp.multiply(self._big_m[self._pairs], self.fails[self._column_of_pair])
         return [
             *constraints,
-            self._approximation.relaxed_excess(*self._pairs) <= allowance,
+            self._approximation.relaxed_pair_expressions(*self._pairs) <= allowance,
             self.failures() <= self._most_failures,
         ]
 
@@ -156,6 +156,6 @@ def _solve(search: Search, blocks: list[_BinaryBlock], deadline: float) -> Outco
     if search.has_goal:
         least_risk = 0.0 if goal.fails is None else max(outcome.lower, 0.0) * goal.unit
         bound = -np.log1p(-least_risk) if least_risk < 1 else np.inf
-    search.raise_lower(min(bound, search.upper))
+    search.raise_lower_unless_refuted(bound)
     search.relaxation = outcome.relaxation
     return outcome

@@ -7,9 +7,10 @@ To make one subset hold is a convex problem, and the least of the subsets' optim
 - On a distribution, the subsets are independent *replications* of N draws. Each holds at the
   optimum with a chance of at least ``(1 - risk)**N``, so the bound from M of them is wrong with a
   chance of at most ``(1 - (1 - risk)**N)**M`` (Nemirovski and Shapiro).
-- A row whose draws meet no variable ranks them alike at every point. It must hold under any draw
-  that has more than the risk above it, and such a *floor* is as near the quantile as the sample is
-  large. The floors and the replications each take half of the chance of being wrong.
+- A *separable* row, ``f(x) + h(draws) <= 0``, ranks the draws alike at every point. It must hold
+  under any draw that has more than the risk above it. That constraint is the row's *floor*, and is
+  as near its quantile as the sample is large. The floors and the replications each take half of the
+  chance of being wrong.
 """
 
 from collections.abc import Sequence
@@ -26,12 +27,12 @@ from ..._expressions.sampler import THREE_SIGMA_TAIL
 from ..._expressions.split import Splitter
 from ..._types import Floats, Ints, Mask, Point
 from ..search import Search
-from .approximation import SampledConstraint
+from .approximation import SampleApproximation
 
 #: The chance that the floors are wrong, and that the replications are.
 _EACH_TAIL = THREE_SIGMA_TAIL / 2
 #: One problem holds pairs with about so many entries in all, but may always hold so many pairs.
-_MOST_ENTRIES = 5000
+_MOST_SUBSET_ENTRIES = 5000
 _FEWEST_PAIRS = 250
 BOUND_IS_WIDE = "The bound from samples is wide, and the plan is usually much nearer the optimum."
 
@@ -39,7 +40,7 @@ BOUND_IS_WIDE = "The bound from samples is wide, and the plan is usually much ne
 # Disjoint subsets of finite scenarios
 
 
-def disjoint_subsets(approximation: SampledConstraint, group: int, worst: Floats) -> list[Ints]:
+def disjoint_subsets(approximation: SampleApproximation, group: int, worst: Floats) -> list[Ints]:
     """Return subsets of the scenarios, in one of which the group must hold throughout.
 
     ``worst`` is the group's excess in each scenario at a good plan. Equally likely scenarios are
@@ -57,7 +58,7 @@ def disjoint_subsets(approximation: SampledConstraint, group: int, worst: Floats
         count = count_to_outweigh(lightest, risk)
         if count <= lightest.size:
             return np.split(order[: count * size], count)
-    return [order]
+    raise AssertionError("All the scenarios together outweigh any risk.")
 
 
 def count_to_outweigh(weights: Floats, risk: float) -> int:
@@ -66,7 +67,7 @@ def count_to_outweigh(weights: Floats, risk: float) -> int:
 
 
 def subset_constraints(
-    approximation: SampledConstraint, group: int, subset: Ints
+    approximation: SampleApproximation, group: int, subset: Ints
 ) -> list[cp.Constraint]:
     """Return constraints that are met wherever the group holds in all these scenarios."""
     pairs = np.zeros((approximation.scenario_count, approximation.row_count), dtype=bool)
@@ -75,7 +76,7 @@ def subset_constraints(
 
 
 def bound_by_subsets(
-    search: Search, approximation: SampledConstraint, point: Point, deadline: float
+    search: Search, approximation: SampleApproximation, point: Point, deadline: float
 ) -> None:
     """Raise the lower bound by `disjoint_subsets`, unless they would not be solved in time.
 
@@ -86,12 +87,12 @@ def bound_by_subsets(
     worst = approximation.worst_scaled(point)
     group = int(np.argmax(approximation.weights @ (worst > 0) / approximation.risks))
     subsets = disjoint_subsets(approximation, group, worst[:, group])
+    rows = np.flatnonzero(approximation.group_of_row == group)
     began = clock.now()
     bound = np.inf
     for solved, subset in enumerate(subsets):
         if solved > 2 and began + (clock.now() - began) / solved * len(subsets) > deadline:
             return
-        rows = np.flatnonzero(approximation.group_of_row == group)
         constraints = _holding_the_worst(approximation, subset, rows, point)
         problem = task.with_more(task.objective, constraints)
         bound = min(bound, search.solve(problem, **clock.limits(deadline)).lower)
@@ -102,21 +103,21 @@ def bound_by_subsets(
 
 
 def _holding_the_worst(
-    approximation: SampledConstraint, scenarios: Ints, rows: Ints, point: Point
+    approximation: SampleApproximation, scenarios: Ints, rows: Ints, point: Point
 ) -> list[cp.Constraint]:
     """Hold these rows in these scenarios; or if they are many, in those that are worst at a point.
 
     To leave out pairs only weakens a bound, and little if they are far from failing at a good plan.
     """
     pairs = np.zeros((approximation.scenario_count, approximation.row_count), dtype=bool)
-    most_pairs = max(_MOST_ENTRIES // approximation.gradient_size, _FEWEST_PAIRS)
+    most_pairs = max(_MOST_SUBSET_ENTRIES // approximation.gradient_size, _FEWEST_PAIRS)
     if scenarios.size * rows.size <= most_pairs or not point:
         pairs[np.ix_(scenarios[: most_pairs // rows.size + 1], rows)] = True
         return approximation.holding(pairs)
     values = approximation.scaled(point)[np.ix_(scenarios, rows)]
-    nearest = np.argsort(-values.max(axis=0))[: 2 * most_pairs]
-    worst = np.argsort(-values[:, nearest], axis=0)[: most_pairs // rows.size + 1]
-    pairs[scenarios[worst], rows[nearest]] = True
+    riskiest_rows = np.argsort(-values.max(axis=0))[: 2 * most_pairs]
+    worst_by_row = np.argsort(-values[:, riskiest_rows], axis=0)[: most_pairs // rows.size + 1]
+    pairs[scenarios[worst_by_row], rows[riskiest_rows]] = True
     return approximation.holding(pairs)
 
 
@@ -130,14 +131,14 @@ def bound_without_events(search: Search) -> None:
 
 
 def row_floors(
-    samples: Sequence[SampledConstraint], counts: Sequence[int], point: Point
+    samples: Sequence[SampleApproximation], counts: Sequence[int], point: Point
 ) -> list[cp.Constraint]:
-    """Return the floors of the rows whose draws meet no variable.
+    """Return the floors of the separable rows.
 
     ``counts`` are the numbers of draws that were made. A sample may lack those far from failing at
     the point, which only lowers a floor.
     """
-    masks = [_meets_no_variable(sample) for sample in samples]
+    masks = [_separable_rows(sample) for sample in samples]
     z = -special.ndtri(_EACH_TAIL / max(sum(mask.sum() for mask in masks), 1))
     constraints = []
     for sample, count, mask in zip(samples, counts, masks, strict=True):
@@ -159,7 +160,7 @@ def row_floors(
     return constraints
 
 
-def _meets_no_variable(approximation: SampledConstraint) -> Mask:
+def _separable_rows(approximation: SampleApproximation) -> Mask:
     """Mark the random rows that are a function of the draws plus a function of the variables."""
     splitter = Splitter()
     inequalities = approximation.method.inequalities
@@ -170,7 +171,7 @@ def _meets_no_variable(approximation: SampledConstraint) -> Mask:
 
 def bound_by_replications(
     search: Search,
-    approximations: Sequence[SampledConstraint],
+    approximations: Sequence[SampleApproximation],
     point: Point,
     floors: Sequence[cp.Constraint] = (),
     count: int = 10,
@@ -183,7 +184,7 @@ def bound_by_replications(
     constraints = [*floors, *_exact_floors(approximations)]
     task = search.task.with_more(search.task.objective, constraints)
     if constraints:
-        search.raise_lower(min(search.solve(task).lower, search.upper))
+        search.raise_lower_unless_refuted(search.solve(task).lower)
         search.record("bound")
         if floors and all(_has_only_floors(approximation) for approximation in approximations):
             return
@@ -213,13 +214,13 @@ def bound_by_replications(
             replication = _replication(approximation, number, size, search.rng)
             constraints += _holding_the_worst(replication, np.arange(size), all_rows, point)
         bound = min(bound, search.solve(task.with_more(task.objective, constraints)).lower)
-    search.raise_lower(min(bound, search.upper))
+    search.raise_lower_unless_refuted(bound)
     search.record("bound")
 
 
 def _replication(
-    approximation: SampledConstraint, number: int, size: int, rng: np.random.Generator
-) -> SampledConstraint:
+    approximation: SampleApproximation, number: int, size: int, rng: np.random.Generator
+) -> SampleApproximation:
     """Return the constraint on fresh draws, or on the next slice of data from a population."""
     if approximation.method.event.confidence:
         draws = approximation.scenarios.take(np.arange(number * size, (number + 1) * size))
@@ -228,15 +229,15 @@ def _replication(
     return approximation.with_scenarios(ScenarioSet(draws, np.full(size, 1 / size)))
 
 
-def _has_only_floors(approximation: SampledConstraint) -> bool:
+def _has_only_floors(approximation: SampleApproximation) -> bool:
     """Whether each group is one row with a floor, so that replications could add nothing."""
     is_random = ~approximation.deterministic
     has_one_row = approximation.method.event.most_in_a_group(is_random) <= 1
-    all_have_floors = (_meets_no_variable(approximation) == is_random).all()
+    all_have_floors = (_separable_rows(approximation) == is_random).all()
     return approximation.is_drawn and has_one_row and bool(all_have_floors)
 
 
-def _exact_floors(approximations: Sequence[SampledConstraint]) -> list[cp.Constraint]:
+def _exact_floors(approximations: Sequence[SampleApproximation]) -> list[cp.Constraint]:
     """Return the constraints that hold each row alone at the level, where they are known."""
     constraints = []
     for approximation in approximations:

@@ -1,8 +1,15 @@
 """The large sample by which a plan is placed just inside its level.
 
-A plan is at last checked on fresh draws, and must meet the level there less three standard errors.
-So it is calibrated to an *aim*, a risk that leaves room for those errors and for the noise of both
-samples. The calibration sample is drawn once, and only its draws near failure are kept.
+A plan is at last checked on fresh draws, where its estimated risk plus three standard errors must
+not exceed the allowed risk. So on this sample it passes only at a smaller risk, which leaves room
+for those errors and for the noise of both samples. In increasing order:
+
+    slack risk   a point with less has risk to spare,
+    step risk    steps aim here, so that a small miss still passes,
+    pass risk    a point with no more passes,
+    allowed risk.
+
+The sample is drawn once, and only its draws near failure are stored.
 """
 
 import numpy as np
@@ -13,21 +20,24 @@ from ..._expressions.graph import is_integer
 from ..._expressions.sampler import Sampler
 from ..._types import Floats, Point
 from ..search import Search
-from .approximation import SampledConstraint
+from .approximation import SampleApproximation
 from .general import MOST_HELD
+
+#: A risk is near the pass risk if the logarithm of their ratio is within this.
+_NEAR_LOG_RATIO = 1.5
 
 
 class Calibration:
     """One constraint's calibration sample, drawn about a point.
 
     ``approximation`` is the sample that was optimised on. It gives the scales, and says how near
-    failure a draw must be to be kept. Each of the ``failed_checks`` makes the aim more cautious.
+    failure a draw must be to be stored. Each of the ``failed_checks`` lowers the pass risk.
     """
 
     def __init__(
         self,
         search: Search,
-        approximation: SampledConstraint,
+        approximation: SampleApproximation,
         sampler: Sampler,
         point: Point,
         failed_checks: int,
@@ -36,24 +46,24 @@ class Calibration:
         method = approximation.method
         risks = approximation.risks
         check_count = method.draws_for(risks, search.options.risk_tol, sampler)
-        kept_mass = risks * (10 if search.has_integers else 3)
-        thresholds = _quantiles(approximation.worst_scaled(point), approximation.weights, kept_mass)
+        near_mass = risks * (10 if search.has_integers else 3)
+        thresholds = _quantiles(approximation.worst_scaled(point), approximation.weights, near_mass)
 
-        kept = []
-        kept_count = 0
-        #: How many draws were made, of which those near failure are kept.
+        near_failure = []
+        stored_count = 0
+        #: How many draws were made, of which those near failure are stored.
         self.count = 0
         deadline = search.sampling_deadline()
         for batch in sampler.batches(check_count, search.rng, method.batch_size, deadline):
             worst = approximation.with_scenarios(batch).worst_scaled(point)
             is_near = np.any(worst >= thresholds, axis=1).ravel()
-            is_near[0] = True  # so that some draw is kept
-            kept.append(ScenarioSet(batch.take(is_near), batch.weights[is_near]))
-            kept_count += int(is_near.sum())
+            is_near[0] = True  # so that the sample is never empty
+            near_failure.append(ScenarioSet(batch.take(is_near), batch.weights[is_near]))
+            stored_count += int(is_near.sum())
             self.count += batch.weights.size
-            if kept_count * method.numbers_per_draw > MOST_HELD:
+            if stored_count * method.numbers_per_draw > MOST_HELD:
                 break
-        sample = ScenarioSet.joined(kept)
+        sample = ScenarioSet.joined(near_failure)
         self.sample = approximation.with_scenarios(
             ScenarioSet(sample.draws, sample.weights / self.count).by_column()
         )
@@ -66,37 +76,41 @@ class Calibration:
         if method.probability_method is not None:
             check_errors = np.zeros(risks.size)
         # The difference of the two samples exceeds 1.6 of its own error about 5% of the time, and
-        # sqrt(2 log n) is about the greatest of n standard normals. Five draws are taken off too,
-        # which matters if few fail.
+        # sqrt(2 log n) is about the greatest of n standard normals.
         caution = 1.6 + np.sqrt(2 * np.log(risks.size)) + 1.5 * failed_checks
-        room = 3 * check_errors + caution * np.hypot(errors, check_errors) + 5 * variances / risks
-        self.aims = np.maximum(risks - room, risks / 4 ** (1 + failed_checks))
-        #: Steps are directed a little further in, so that a small miss still passes.
-        self._targets = np.maximum(self.aims - errors / 2, self.aims / 2)
-        self._wasteful_risks = self.aims - errors
+        # Where few draws fail, an interval is wider than its standard error says, by some draws.
+        weight_of_a_failure = variances / risks
+        room = 3 * check_errors + caution * np.hypot(errors, check_errors) + 5 * weight_of_a_failure
+        self._pass_risks = np.maximum(risks - room, risks / 4 ** (1 + failed_checks))
+        self._step_risks = np.maximum(self._pass_risks - errors / 2, self._pass_risks / 2)
+        self._slack_risks = self._pass_risks - errors
         self._is_on_lattice = all(is_integer(variable) for variable in method.variables)
 
     def is_passed_by(self, point: Point) -> bool:
-        return bool(np.all(self.sample.estimate(point).risk <= self.aims))
+        return bool(np.all(self.sample.estimate(point).risk <= self._pass_risks))
 
     def has_room_at(self, point: Point) -> bool:
         """Whether every group leaves clearly more of its risk unused than it needs to."""
-        return bool(np.all(self.sample.estimate(point).risk < self._wasteful_risks))
+        return bool(np.all(self.sample.estimate(point).risk < self._slack_risks))
 
     def values(self, point: Point, units: Floats) -> Floats:
-        """Return each group's quantile at its target. ``units`` are the groups' spreads."""
+        """Return each group's quantile at its step risk, given the groups' spreads as ``units``.
+
+        Where that quantile tells little, ``spread * log(risk / pass risk)`` stands in for it. The
+        two agree in an exponential tail.
+        """
         sample = self.sample
         sample.scale = self._approximation.scale
         worst = sample.worst_scaled(point)
-        quantiles = _quantiles(worst, sample.weights, self._targets)
+        quantiles = _quantiles(worst, sample.weights, self._step_risks)
         if not self._is_on_lattice and np.isfinite(quantiles).all():
             return quantiles
         # Whole numbers against counts have a quantile that moves in jumps, and that may be zero
         # with risk to spare. Outside a domain it is infinite. The risk tells more in both cases.
         with np.errstate(divide="ignore"):
-            logarithms = np.log(sample.weights @ (worst > 0) / self.aims)
-        is_near = self._is_on_lattice & (abs(logarithms) < 1.5)
-        by_risk = units * np.maximum(logarithms, -3.0)
+            logarithms = np.log(sample.weights @ (worst > 0) / self._pass_risks)
+        is_near = self._is_on_lattice & (abs(logarithms) < _NEAR_LOG_RATIO)
+        by_risk = units * np.maximum(logarithms, -2 * _NEAR_LOG_RATIO)
         return np.where(is_near | ~np.isfinite(quantiles), by_risk, quantiles)
 
 

@@ -32,7 +32,12 @@ from ..._model.method import Method
 from ..._types import Floats, Point
 from ..right_sides.base import RightSides
 from ..search import Search
-from .approximation import SampledConstraint, end_if_hopeless, general_methods, sample_approximation
+from .approximation import (
+    SampleApproximation,
+    end_if_hopeless,
+    general_methods,
+    sample_approximation,
+)
 from .bounds import BOUND_IS_WIDE, bound_by_replications
 from .descent import Descent
 from .general import GeneralMethod
@@ -76,7 +81,7 @@ def _draw_count(method: GeneralMethod, search: Search, failures: int = 300) -> i
 class _HoldOutTest:
     """A binomial test of one constraint, on scenarios that have shaped no plan."""
 
-    approximation: SampledConstraint
+    approximation: SampleApproximation
     held_out: ScenarioSet
     #: For each group, how many of the held-out scenarios may fail.
     most_failures: Floats
@@ -99,11 +104,11 @@ class ConfidentSearch:
     ``ordinary`` has the sample approximations of the searched constraints that ask no confidence.
     """
 
-    def __init__(self, search: Search, ordinary: dict[GeneralMethod, SampledConstraint]):
+    def __init__(self, search: Search, ordinary: dict[GeneralMethod, SampleApproximation]):
         self._search = search
         #: The constraints on the scenarios that shape the plans, and on all the data for the bound.
-        self._shaping: list[SampledConstraint] = []
-        self._on_all_data: list[SampledConstraint] = []
+        self._shaping: list[SampleApproximation] = []
+        self._on_all_data: list[SampleApproximation] = []
         self._tests: list[_HoldOutTest] = []
 
         methods = general_methods(search)
@@ -124,7 +129,7 @@ class ConfidentSearch:
             search.task, chance_constraints=[*search.task.chance_constraints, *limits]
         )
 
-    def _add_ordinary(self, approximation: SampledConstraint) -> None:
+    def _add_ordinary(self, approximation: SampleApproximation) -> None:
         """Add a constraint without a confidence. If it is drawn, fresh draws test it."""
         search = self._search
         self._shaping.append(approximation)
@@ -146,7 +151,7 @@ class ConfidentSearch:
             shaping_data[random], testing_data[random] = _split(random, tested)
         shaping = _paired(method, shaping_data, self._search.rng)
         held_out = _paired(method, testing_data, self._search.rng)
-        approximation = SampledConstraint(method, shaping)
+        approximation = SampleApproximation(method, shaping)
         count = held_out.weights.size
         most_failures = _most_failures(count, approximation.levels, method.event.confidence)
         self._shaping.append(approximation)
@@ -293,12 +298,12 @@ def _split(random: Random, tested: Sequence[GeneralMethod]) -> tuple[Floats, Flo
     return data[:shaping], data[shaping:]
 
 
-def _on_all_data(method: GeneralMethod, rng: np.random.Generator) -> SampledConstraint:
+def _on_all_data(method: GeneralMethod, rng: np.random.Generator) -> SampleApproximation:
     data = {
         random: _samples_of(random).values.reshape((-1, *random.shape), order="F")
         for random in _data_sets(method)
     }
-    return SampledConstraint(method, _paired(method, data, rng))
+    return SampleApproximation(method, _paired(method, data, rng))
 
 
 def _paired(

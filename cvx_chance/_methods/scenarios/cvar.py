@@ -11,7 +11,12 @@ import numpy as np
 from ..._loop.progress import Outcome
 from ..._types import Floats, Point
 from ..search import Search
-from .approximation import SampledConstraint, end_if_hopeless, general_methods, sample_approximation
+from .approximation import (
+    SampleApproximation,
+    end_if_hopeless,
+    general_methods,
+    sample_approximation,
+)
 from .descent import Descent, stage_at
 from .general import GeneralMethod
 from .model import ScenarioModel
@@ -35,7 +40,8 @@ class CvarApproximation(GeneralMethod):
         approximations = [_approximation(method, search) for method in general_methods(search)]
         if ending := end_if_hopeless(search, approximations):
             return ending
-        point = Descent(search, approximations).best_point().point if approximations[1:] else {}
+        is_alone = len(approximations) == 1
+        point = {} if is_alone else Descent(search, approximations).best_point().point
         stages: list[Stage] = []
         for approximation in approximations:
             if isinstance(approximation.method, CvarApproximation):
@@ -52,13 +58,13 @@ class CvarApproximation(GeneralMethod):
             if not fell_short:
                 estimates = [constraint.estimate(outcome.point) for constraint in approximations]
                 search.offer(search.plan(outcome, estimates))
-            if len(approximations) == 1:
+            if is_alone:
                 # The problem that was asked for is the CVaR problem itself, so this is its optimum.
                 search.raise_lower(search.upper)
         return search.end_by_bounds("", "")
 
 
-def _approximation(method: GeneralMethod, search: Search) -> SampledConstraint:
+def _approximation(method: GeneralMethod, search: Search) -> SampleApproximation:
     risks = np.broadcast_to(1 - method.level, method.event.group_count)
     count = max(_FAILURES_IN_ALL / risks.sum(), _FAILURES_IN_A_GROUP / risks.min())
     return sample_approximation(
@@ -72,7 +78,7 @@ class _CvarStage(Stage):
     _margins: cp.Variable
 
     @classmethod
-    def of(cls, approximation: SampledConstraint) -> "_CvarStage":
+    def of(cls, approximation: SampleApproximation) -> "_CvarStage":
         approximation.scale = np.ones(approximation.row_count)
         none_discarded = np.zeros_like(approximation.hopeless_groups)
         zeros = np.zeros(approximation.group_count)
@@ -92,7 +98,7 @@ class _CvarStage(Stage):
             return constraints, cp.Constant(0.0)
         limits, violations = self.violations(scenarios, rows)
         margins = self._margins[approximation.group_of_row[rows]]
-        constraints.append(approximation.scaled_excess(scenarios, rows) + margins <= limits)
+        constraints.append(approximation.pair_expressions(scenarios, rows) + margins <= limits)
         if is_elastic:
             return constraints, cp.sum(cp.pos(violations - self._margins))
         return [*constraints, violations <= self._margins], cp.Constant(0.0)

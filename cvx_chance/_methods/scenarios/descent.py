@@ -18,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..._distributions import Estimate
+from ..._doubles import HUGE
 from ..._expressions.graph import is_integer
 from ..._loop.progress import Outcome
 from ..._loop.run import without_noise
@@ -25,7 +26,7 @@ from ..._loop.stops import UNBOUNDED_STATUSES
 from ..._model.task import Task
 from ..._types import Floats, Mask, Numbers, Point
 from ..search import Plan, Search
-from .approximation import ATOM_MARGIN, SampledConstraint, evened_out
+from .approximation import ATOM_MARGIN, SampleApproximation, evened_out
 from .model import ScenarioModel, Solved
 from .stage import Stage
 
@@ -38,7 +39,10 @@ class Descent:
     """Runs descents on the convex ``task``, which by default is the search's, and offers plans."""
 
     def __init__(
-        self, search: Search, approximations: Sequence[SampledConstraint], task: Task | None = None
+        self,
+        search: Search,
+        approximations: Sequence[SampleApproximation],
+        task: Task | None = None,
     ):
         self._search = search
         self.approximations = approximations
@@ -95,16 +99,14 @@ class Descent:
         widening: float = 3.0,
         noise: float = 0.0,
     ) -> Solved:
-        """Take so many stages with a budget, and then one without.
+        """Solve ``stage_count`` stages that have a budget, and then one that has none.
 
         The first discards ``first_fraction`` of the risk, ranking the scenarios after normal errors
         with the deviation ``noise`` are added. A budget lets ``widening`` times the rest fail.
         """
         search = self._search
         most_failures = max(approximation.allowed_failures for approximation in self.approximations)
-        # The last scenarios to be discarded matter most, so the steps shrink.
-        remaining = np.linspace(1, 0, min(stage_count, most_failures + 1), endpoint=False) ** 1.5
-        for fraction in 1 - (1 - first_fraction) * remaining:
+        for fraction in _discarded_fractions(min(stage_count, most_failures + 1), first_fraction):
             began = time.perf_counter()
             stages = [
                 stage_at(
@@ -176,7 +178,7 @@ class Descent:
                 break
         return best
 
-    def _noise(self, deviation: float, approximation: SampledConstraint) -> Numbers:
+    def _noise(self, deviation: float, approximation: SampleApproximation) -> Numbers:
         shape = (approximation.scenario_count, approximation.group_count)
         return self._search.rng.normal(0.0, deviation, shape) if deviation else 0.0
 
@@ -191,7 +193,8 @@ class Descent:
 
     def offer(self, outcome: Outcome) -> bool:
         """Offer a point if it meets the levels on the scenarios, and say whether it is the best."""
-        return any([self._search.offer(plan) for plan in self._plans(outcome)])
+        were_best = [self._search.offer(plan) for plan in self._plans(outcome)]
+        return any(were_best)
 
     def offer_holding(self, outcome: Outcome, kept: Sequence[Mask]) -> None:
         """Offer a point at which the ``kept`` scenarios hold, with margins if there is room."""
@@ -228,8 +231,17 @@ class Descent:
         return plans
 
 
+def _discarded_fractions(count: int, first: float) -> Floats:
+    """Return the fractions of the risk that so many stages discard, such as 0, 0.35, 0.65, 0.88.
+
+    The last scenarios to be discarded matter most, so the steps shrink.
+    """
+    remaining = np.linspace(1, 0, count, endpoint=False) ** 1.5
+    return 1 - (1 - first) * remaining
+
+
 def stage_at(
-    approximation: SampledConstraint,
+    approximation: SampleApproximation,
     point: Point,
     fraction: Numbers,
     widening: float = 1.0,
@@ -238,10 +250,13 @@ def stage_at(
     """Discard the worst scenarios at a point, up to this fraction of the risk, and set a budget."""
     risks = approximation.risks
     worst = approximation.worst_scaled(point)
-    discarded = approximation.worst_scenarios(worst + noise, fraction * risks)
+    ranking = worst + noise
+    if (worst == np.inf).any():  # the hopeless scenarios must be the first to go
+        ranking = np.where(approximation.hopeless_groups, np.inf, np.minimum(ranking, HUGE))
+    discarded = approximation.worst_scenarios(ranking, fraction * risks)
     # A scenario that is outside a domain would have to hold, unless it were discarded at once.
     if (worst == np.inf).any():
-        is_outside = (worst == np.inf) & approximation.worst_scenarios(worst, risks)
+        is_outside = (worst == np.inf) & approximation.worst_scenarios(ranking, risks)
         discarded |= is_outside | approximation.hopeless_groups
 
     stage = Stage.holding(approximation, discarded)
@@ -250,22 +265,23 @@ def stage_at(
     if np.all(fraction == 1):
         return stage
     weights = approximation.weights
-    failing = widening * np.maximum(risks - weights @ discarded, 0.0)
-    failing = np.minimum(failing, weights @ ~discarded / 2)
-    violations = _violations_if_failing(approximation, np.where(discarded, -np.inf, worst), failing)
+    failing_weights = widening * np.maximum(risks - weights @ discarded, 0.0)
+    failing_weights = np.minimum(failing_weights, weights @ ~discarded / 2)
+    worst_kept = np.where(discarded, -np.inf, worst)
+    violations = _violations_if_failing(approximation, worst_kept, failing_weights)
     return replace(stage, budgets=violations / approximation.violation_units)
 
 
 def _violations_if_failing(
-    approximation: SampledConstraint, worst: Floats, failing: Floats
+    approximation: SampleApproximation, worst: Floats, weights: Floats
 ) -> Floats:
     """Return each group's weighted violation, were its limit moved until this weight failed."""
-    is_failing = approximation.worst_scenarios(worst, failing, extra=1) & np.isfinite(worst)
+    is_failing = approximation.worst_scenarios(worst, weights, extra=1) & np.isfinite(worst)
     limits = np.where(is_failing, worst, np.inf).min(axis=0)
     beyond = np.subtract(worst, limits, out=np.zeros(worst.shape), where=is_failing)
-    return np.maximum(approximation.weights @ beyond, _LEAST_VIOLATION * failing)
+    return np.maximum(approximation.weights @ beyond, _LEAST_VIOLATION * weights)
 
 
-def _holding_all(approximation: SampledConstraint) -> Stage:
+def _holding_all(approximation: SampleApproximation) -> Stage:
     stage = Stage.holding(approximation, approximation.hopeless_groups)
     return replace(stage, is_minimised=approximation.method.level is None)

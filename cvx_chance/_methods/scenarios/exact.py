@@ -38,8 +38,8 @@ _BOUND_SECONDS = 2.5
 _FEW_FAILURES = 25
 #: A model with more rows times scenarios times variables gets binaries only under a time limit,
 #: and with yet more gets none.
-_MOST_ENTRIES = 250_000
-_MOST_ENTRIES_EVER = 8_000_000
+_MOST_SIZE_FOR_PROOF = 250_000
+_MOST_SIZE_WITH_TIME_LIMIT = 8_000_000
 #: Without a time limit, so many pairs that are not affine get binaries only if few may fail.
 _MOST_CURVED_PAIRS = 1000
 _NOT_PROVED = Obstacle("The optimum on these scenarios was not proved.")
@@ -80,7 +80,7 @@ class ExactSearch:
         approximations = descent.approximations
         failures = sum(part.allowed_failures * part.group_count for part in approximations)
         self._is_small = failures <= _FEW_FAILURES
-        self._entries = sum(
+        self._size = sum(
             part.scenario_count * part.row_count * part.variable_count for part in approximations
         )
         self._deadline = search.deadline
@@ -97,18 +97,16 @@ class ExactSearch:
         for_restarts = min(max(_RESTART_FRACTION * seconds, _LEAST_RESTART_SECONDS), seconds)
 
         # Where each solve is dear, the binaries of a small problem find the best plan sooner.
-        improves_first = self._descent.model.is_kept or not self._is_small
+        improves_first = self._descent.model.is_persistent or not self._is_small
         if improves_first and not search.has_goal:
-            is_cheap = self._descent.model.is_kept and not self._is_small
+            is_cheap = self._descent.model.is_persistent and not self._is_small
             self._restart_descents(began + for_restarts, patience=15 if is_cheap else 3)
         # A large model may not get through its first relaxation in time.
-        is_large = self._entries > _MOST_ENTRIES
+        is_large = self._size > _MOST_SIZE_FOR_PROOF
         if is_large and not search.has_goal:
             self._bound_by_subsets()
         weak_bound = search.lower
         obstacle = self._prove()
-        if obstacle is None:
-            obstacle = _NOT_PROVED if self._is_small else TOO_MANY_SCENARIOS
         if self._should_branch(obstacle):
             unbounded = ScenarioBranching(search, self._descent, self._start).run()
             if unbounded is not None:
@@ -127,7 +125,7 @@ class ExactSearch:
         search = self._search
         descent = self._descent
         descent.rescale(self._start.point)
-        stage_count = 6 if descent.model.is_kept or not self._is_small else 1
+        stage_count = 6 if descent.model.is_persistent or not self._is_small else 1
         if search.has_integers:
             stage_count = 0 if self._is_small else 2
         if search.has_goal:
@@ -174,13 +172,15 @@ class ExactSearch:
             fruitless = 0 if has_gained else fruitless + 1
             search.record("plan")
 
-    def _prove(self) -> Obstacle | None:
-        """Solve the model with binaries if it is worth trying. Return what prevents it, if any."""
+    def _prove(self) -> Obstacle:
+        """Solve the model with binaries if it is worth trying. Return why the gap may be open."""
         search = self._search
+        too_hard = _NOT_PROVED if self._is_small else TOO_MANY_SCENARIOS
         if not (search.goes_on() and self._is_worth_proving()):
-            return None
+            return too_hard
+        point = self._best_point()
         try:
-            return prove_with_binaries(search, self._descent, self._best_point(), self._deadline)
+            return prove_with_binaries(search, self._descent, point, self._deadline) or too_hard
         except NoSolverError:
             solver = search.options.solver
             if not (solver and search.incumbent):
@@ -193,19 +193,19 @@ class ExactSearch:
 
     def _is_worth_proving(self) -> bool:
         if self._search.clock.has_time_limit:
-            return self._entries <= _MOST_ENTRIES_EVER
+            return self._size <= _MOST_SIZE_WITH_TIME_LIMIT
         curved_pairs = sum(
             approximation.scenario_count * approximation.row_count
             for approximation in self._descent.approximations
             if not approximation.differentiator.is_affine
         )
         is_too_curved = curved_pairs > _MOST_CURVED_PAIRS and not self._is_small
-        return self._entries <= _MOST_ENTRIES and not is_too_curved
+        return self._size <= _MOST_SIZE_FOR_PROOF and not is_too_curved
 
     def _should_branch(self, obstacle: Obstacle) -> bool:
         if obstacle.is_left_to_user and self._search.incumbent:
             return False
-        if self._entries > _MOST_ENTRIES and not self._search.clock.has_time_limit:
+        if self._size > _MOST_SIZE_FOR_PROOF and not self._search.clock.has_time_limit:
             return False
         return (self._is_small or obstacle.needs_branching) and self._goes_on(self._deadline)
 

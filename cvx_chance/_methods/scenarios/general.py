@@ -40,12 +40,12 @@ from ..search import SearchedMethod
 #: are held for all the rows of given scenarios.
 MOST_DRAWN = 60_000_000
 MOST_HELD = 12_000_000
-_MOST_KEPT = 50_000_000
+_MOST_PAIRS = 50_000_000
 #: If plain draws need no more numbers than this, fitting a proposal would take longer.
 _FEW_NUMBERS = 3_000_000
 #: With more entries than this, a proposal is fitted only if plain draws would show few failures.
 _MANY_ENTRIES = 200
-_ENOUGH_FAILURES = 1000
+_ENOUGH_PLAIN_FAILURES = 1000
 #: The most numbers that are drawn where each takes root-finding, unless they show too few failures.
 _MOST_SLOW = 10_000
 _FEWEST_SLOW_FAILURES = 100
@@ -67,9 +67,9 @@ class GeneralMethod(SearchedMethod):
         self.random = np.ones(event.row_count, dtype=bool)
         #: How many numbers one draw takes to make and to try.
         self.numbers_per_draw = event.row_count + sum(random.size for random in self.randoms)
-        if event.scenarios and event.row_count * event.scenarios.weights.size > _MOST_KEPT:
+        if event.scenarios and event.row_count * event.scenarios.weights.size > _MOST_PAIRS:
             raise TooLargeError(
-                f"The rows times the scenarios come to more than {_MOST_KEPT:,}, which is the "
+                f"The rows times the scenarios come to more than {_MOST_PAIRS:,}, which is the "
                 "limit. Use fewer of either."
             )
 
@@ -172,7 +172,7 @@ class GeneralMethod(SearchedMethod):
         """Return a sampler that measures these risks near a point, aimed only if that pays."""
         plain = Sampler(self.randoms)
         numbers = _draws_needed(risks, tolerance, plain) * self.numbers_per_draw
-        sees_enough = risks.min() * MOST_DRAWN / self.numbers_per_draw >= _ENOUGH_FAILURES
+        sees_enough = risks.min() * MOST_DRAWN / self.numbers_per_draw >= _ENOUGH_PLAIN_FAILURES
         entry_count = sum(random.size for random in self.randoms)
         if numbers <= _FEW_NUMBERS or (sees_enough and entry_count > _MANY_ENTRIES):
             return plain

@@ -1,7 +1,7 @@
 """Solves the user's problem under some stages, adding pairs until no other would matter.
 
-A linear problem stays in one `KeptModel`. Any other is compiled again for each round, with only the
-active pairs, as is a round in which the kept model gives no usable answer.
+A linear problem stays in one `PersistentModel`. Any other is compiled again for each round, with
+only the active pairs, as is a round in which the persistent model gives no usable answer.
 """
 
 from collections.abc import Sequence
@@ -15,8 +15,8 @@ from ..._loop.stops import INFEASIBLE_STATUSES, UNBOUNDED_STATUSES
 from ..._model.task import Task
 from ..._types import Point
 from ..search import Search
-from .approximation import SampledConstraint
-from .kept import kept_model
+from .approximation import SampleApproximation
+from .persistent import persistent_model
 from .stage import Stage
 
 #: In row scales, the margins that are tried in turn, so that round-off loses no scenario.
@@ -42,7 +42,7 @@ class Solved(NamedTuple):
 class ScenarioModel:
     """The convex ``task``, to be solved under some stages.
 
-    If the stages will always be of the same sample approximations, pass those as ``kept``.
+    If the stages will always be of the same sample approximations, pass those as ``constant``.
     Any solve may leave the relative ``gap``, if that is wider than the user's.
     """
 
@@ -50,18 +50,18 @@ class ScenarioModel:
         self,
         search: Search,
         task: Task,
-        kept: Sequence[SampledConstraint] = (),
+        constant: Sequence[SampleApproximation] = (),
         gap: float = 0.0,
     ):
         self._gap = gap
         self._search = search
         self.task = task
-        self._kept = kept_model(search, task, kept) if kept else None
+        self._persistent = persistent_model(search, task, constant) if constant else None
 
     @property
-    def is_kept(self) -> bool:
+    def is_persistent(self) -> bool:
         """Whether the model stays in the solver, which makes a solve several times cheaper."""
-        return self._kept is not None
+        return self._persistent is not None
 
     def solve(self, stages: Sequence[Stage], previous: Point, is_rough: bool = False) -> Solved:
         """Solve, starting from the pairs that are near failing at the previous point, if any.
@@ -99,11 +99,14 @@ class ScenarioModel:
                     stage.activate_worst(outcome.point)
 
     def hold(self, stages: Sequence[Stage], previous: Point) -> Solved:
-        """Solve stages with no budget, so that no round-off breaks a kept scenario, if possible."""
+        """Solve stages with no budget, so that no round-off breaks a kept scenario, if possible.
+
+        All the pairs first get a margin, which grows until the solution breaks none. If there is no
+        room for that, the margin starts again, only for the pairs that solutions break.
+        """
         solved = self._with_growing_margins(stages, previous)
         point = solved.outcome.point
         if solved.fell_short and point and all(_is_barely_short(stage, point) for stage in stages):
-            # Some pairs may hold only with equality, so just those that get broken have a margin.
             for stage in stages:
                 stage.pairs_with_margin = np.zeros_like(stage.active)
             return self._with_growing_margins(stages, point)
@@ -120,7 +123,10 @@ class ScenarioModel:
                 has_own_margins = any(stage.pairs_with_margin is not None for stage in stages)
                 return last if last and has_own_margins else solved
             last = solved
-            if not solved.is_settled or not any([_mark_broken(s, previous) for s in stages]):
+            if not solved.is_settled:
+                break
+            has_broken = [_mark_broken(stage, previous) for stage in stages]
+            if not any(has_broken):
                 break
         return solved
 
@@ -129,10 +135,10 @@ class ScenarioModel:
     ) -> Outcome:
         """Minimise the violation of the ``elastic`` stages, or if there are none, the cost."""
         is_plain = all(stage.pairs_with_margin is None for stage in stages)
-        if self._kept is not None and is_plain:
-            outcome = self._kept.solve(stages, elastic)
+        if self._persistent is not None and is_plain:
+            outcome = self._persistent.solve(stages, elastic)
             if outcome.status == cp.USER_LIMIT:
-                self._kept = None  # the solver may still be running
+                self._persistent = None  # the solver may still be running
             if _can_be_used(outcome, stages, elastic):
                 return outcome
 
@@ -150,7 +156,7 @@ class ScenarioModel:
 
 
 def _can_be_used(outcome: Outcome, stages: Sequence[Stage], elastic: Sequence[Stage]) -> bool:
-    """Whether an answer of the kept model will do. It is not trusted for a final verdict."""
+    """Whether an answer of the persistent model will do. It is not trusted for a final verdict."""
     if outcome.status == cp.INFEASIBLE:
         return len(elastic) < len(stages)
     if outcome.status == cp.UNBOUNDED:

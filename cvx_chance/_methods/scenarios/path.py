@@ -17,7 +17,7 @@ from ..._loop.progress import Outcome
 from ..._loop.run import without_noise
 from ..._types import Floats, Ints, Point
 from ..search import Search, outcome_between
-from .approximation import ATOM_MARGIN, SampledConstraint
+from .approximation import ATOM_MARGIN, SampleApproximation
 from .descent import Descent, stage_at
 from .model import ScenarioModel, Solved
 from .stage import Stage
@@ -30,7 +30,7 @@ _STEPS_BETWEEN = 24
 
 
 def path_of_plans(
-    search: Search, descent: Descent, tested: Mapping[SampledConstraint, Floats], start: Outcome
+    search: Search, descent: Descent, tested: Mapping[SampleApproximation, Floats], start: Outcome
 ) -> Iterator[Outcome]:
     """Yield the plans, as the margins of the ``tested`` constraints fall together.
 
@@ -80,7 +80,7 @@ def path_of_plans(
 def _solved_with(
     descent: Descent,
     stages: list[Stage],
-    margins: Mapping[SampledConstraint, Floats],
+    margins: Mapping[SampleApproximation, Floats],
     previous: Outcome,
 ) -> Solved:
     stages = [
@@ -90,7 +90,7 @@ def _solved_with(
 
 
 def _margin_schedule(
-    approximation: SampledConstraint, centre: Outcome, subdivisions: int
+    approximation: SampleApproximation, centre: Outcome, subdivisions: int
 ) -> Floats:
     """Return the falling margins, by step and group, with each interval cut into equal parts."""
     worst = np.nan_to_num(approximation.worst_at(centre.point), posinf=0.0, neginf=0.0)
@@ -108,7 +108,7 @@ def _margin_schedule(
 
 
 def _most_cautious_plan(
-    search: Search, descent: Descent, margins: dict[SampledConstraint, Floats], centre: Outcome
+    search: Search, descent: Descent, margins: dict[SampleApproximation, Floats], centre: Outcome
 ) -> Outcome | None:
     """Return the plan that clears the scenarios and some corners of their box, or comes nearest.
 

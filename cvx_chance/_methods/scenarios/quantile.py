@@ -27,10 +27,10 @@ from ..._doubles import TINY
 from ..._expressions.graph import Evaluator
 from ..._expressions.linear import Matrix
 from ..._types import Floats, Ints, Point
-from .approximation import SampledConstraint, evened_out
+from .approximation import SampleApproximation, evened_out
 
 #: The most entries that the gradients of all the bands may have, if they are dense.
-_MOST_ENTRIES = 3_000_000
+_MOST_GRADIENT_ENTRIES = 3_000_000
 #: In row scales. A smaller spread shows an atom, or a row whose draws have vanished.
 _LEAST_SPREAD = 1e-6
 #: A gradient whose variance is under this fraction of its square is the same under every draw.
@@ -39,6 +39,8 @@ _CONSTANT = 1e-10
 _MOST_DENSE = 150
 #: Noise of this many row scales decides which of several tied rows is the worst.
 _TIE_NOISE = 1e-9
+#: A feature has not moved if it went less than this fraction as far as another.
+_SOLVER_NOISE = 1e-6
 #: In one step, a row's risk may grow by this factor, or to one of so many shares of the whole.
 _MOST_GROWTH = 4
 _MOST_SHARES = 50
@@ -70,9 +72,10 @@ class Expansion:
     group_of_root: Ints
     #: By group and feature, the diagonal of the Hessian in the whole numbers, which R leaves out.
     integer_curvatures: Matrix
-    #: The most squares of a group, over the draws in its band. A step that followed the noise in
-    #: the gradient would have a second-order term of half as many spreads.
-    noise: float
+    #: The rank of a group's Hessian over the number of draws in its band, at its greatest. A step
+    #: that followed the noise in the gradient would have a second-order term of half as many
+    #: spreads.
+    parameters_per_draw: float
     #: Tangents to the quantiles of single rows of a joint event. The cuts are for the rows that
     #: alone fail too often. The caps are a trust region, which holds only for a step from here.
     row_cuts: Cuts
@@ -83,7 +86,7 @@ class Expansion:
         """The greatest quantile, in its unit."""
         return float((self.values / self.units).max())
 
-    def bends(self, features: Floats) -> Floats:
+    def second_order_terms(self, features: Floats) -> Floats:
         """Return each group's second-order term at these features."""
         move = features - self.features
         squares = np.bincount(self.group_of_root, (self.roots @ move) ** 2, self.values.size)
@@ -108,7 +111,7 @@ class QuantileModel:
     is smooth, and a narrow one has little bias.
     """
 
-    def __init__(self, approximation: SampledConstraint, bandwidth: float, point: Point):
+    def __init__(self, approximation: SampleApproximation, bandwidth: float, point: Point):
         self.approximation = approximation
         self._bandwidth = bandwidth
         # Where the variables cancel a row's draws, another point must say which draws are worst.
@@ -123,13 +126,14 @@ class QuantileModel:
         self._cuts: list[Cuts] = []
         self._row_cuts: list[Cuts] = []
         self.add_cuts(self.centre)
-        #: If the moves must be limited, how far each feature may go.
-        self.reach: Floats | None = None
+        #: How far each feature may move from the centre.
+        self._reach = np.full(self.centre.features.size, np.inf)
 
     @property
-    def noise(self) -> float:
-        """In spreads, about the error that noise leaves in a step, which is damped by as much."""
-        return self.centre.noise / (1 + self.centre.noise) ** 2
+    def step_error(self) -> float:
+        """In spreads, about the error that noise leaves in a step, once that step is damped."""
+        ratio = self.centre.parameters_per_draw
+        return ratio / (1 + ratio) ** 2
 
     def add_cuts(self, expansion: Expansion) -> None:
         groups = np.flatnonzero(np.isfinite(expansion.values))
@@ -146,13 +150,19 @@ class QuantileModel:
             cuts._replace(intercepts=cuts.intercepts + rises[cuts.groups]) for cuts in self._cuts
         ]
 
-    def limit_moves(self, units: float = 10.0) -> None:
-        """Let no feature by itself change a quantile or a row by more than so many units."""
+    def limit_moves(self, most_spreads: float = 10.0) -> None:
+        """Let no feature by itself change a quantile or a row by more than so many spreads."""
         cuts = self._cuts_at_centre()
         slopes = Matrix(abs(cuts.gradients) / self.centre.units[cuts.groups, None])
         steepest = max_by_key(slopes.indices, slopes.data, self.centre.features.size)
         with np.errstate(divide="ignore"):
-            self.reach = units / steepest
+            self._reach = most_spreads / steepest
+
+    def halve_moves(self, features: Floats) -> None:
+        """Let the features that moved to these values go only half as far from now on."""
+        moves = abs(features - self.centre.features)
+        has_moved = moves > _SOLVER_NOISE * moves.max()
+        self._reach = np.where(has_moved, moves / 2, self._reach)
 
     def predicted(self, features: Floats) -> Floats:
         """Return the value that the tangents give to each group's quantile at these features."""
@@ -170,9 +180,9 @@ class QuantileModel:
         move = cp.Variable(centre.features.size)
         constraints = self.approximation.differentiator.links_to(centre.features + move)
         constraints += self.approximation.deterministic_constraints()
-        if self.reach is not None:
-            limited = np.flatnonzero(np.isfinite(self.reach))
-            constraints += [cp.abs(move[limited]) <= self.reach[limited]] if limited.size else []
+        limited = np.flatnonzero(np.isfinite(self._reach))
+        if limited.size:
+            constraints.append(cp.abs(move[limited]) <= self._reach[limited])
 
         cuts = self._cuts_at_centre()
         if cuts.groups.size:
@@ -181,30 +191,30 @@ class QuantileModel:
         groups = np.flatnonzero(np.isfinite(centre.values))
         if groups.size and (centre.roots.nnz or centre.integer_curvatures.nnz):
             tangents = centre.values[groups] + margin + centre.gradients[groups] @ move
-            bends, definitions = self._bends(move)
+            terms, definitions = self._second_order_terms(move)
             in_units = (
                 cp.multiply(1 / centre.units[groups], tangents)
-                + (damping + centre.noise) * bends[groups]
+                + (damping + centre.parameters_per_draw) * terms[groups]
             )
             constraints += [*definitions, in_units <= slack]
         return constraints
 
-    def _bends(self, move: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def _second_order_terms(self, move: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
         """Return each group's second-order term in its unit, and the constraints that define it.
 
         Both are linear, so that a linear problem stays one, for any solver and with any integers.
         """
         centre = self.centre
-        bends = cp.Constant(np.zeros(centre.values.size))
+        terms = cp.Constant(np.zeros(centre.values.size))
         if centre.integer_curvatures.nnz:
-            bends += Matrix(centre.integer_curvatures / (2 * centre.units[:, None])) @ cp.abs(move)
+            terms += Matrix(centre.integer_curvatures / (2 * centre.units[:, None])) @ cp.abs(move)
         if not centre.roots.nnz:
-            return bends, []
+            return terms, []
         groups = centre.group_of_root
         z = Matrix(centre.roots / np.sqrt(2 * centre.units[groups, None])) @ move
-        sums = Matrix((np.ones(z.size), (groups, np.arange(z.size))), (bends.size, z.size))
+        sums = Matrix((np.ones(z.size), (groups, np.arange(z.size))), (terms.size, z.size))
         squares, definition = _squares_by_chords(z, _FIRST_CHORD / np.bincount(groups).max() ** 0.5)
-        return bends + sums @ squares, [definition]
+        return terms + sums @ squares, [definition]
 
     def _cuts_at_centre(self, some: list[Cuts] | None = None) -> Cuts:
         """Return some cuts or all in terms of the move, lowered where they overstate the centre."""
@@ -226,9 +236,9 @@ class QuantileModel:
         band = self._band(approximation.worst_scaled(point), approximation.risks)
 
         in_band, positions = np.unique(band.draws, return_inverse=True)
-        noise = _TIE_NOISE * np.random.default_rng(0).random((in_band.size, scaled.shape[1]))
+        tie_breaker = _TIE_NOISE * np.random.default_rng(0).random((in_band.size, scaled.shape[1]))
         rows_of_groups = approximation.ranked_rows(point)
-        rows = worst_rows(scaled[in_band] + noise, rows_of_groups, positions, band.columns)
+        rows = worst_rows(scaled[in_band] + tie_breaker, rows_of_groups, positions, band.columns)
         slopes = self._slopes(point, band.draws, rows)
 
         gradients = Matrix(band.averaging @ slopes)
@@ -242,7 +252,7 @@ class QuantileModel:
         in_integers.eliminate_zeros()
         roots, group_of_root = _hessian_roots(band, slopes, Matrix(variances * ~is_integer))
         draw_counts = np.maximum(np.bincount(band.columns, minlength=units.size), 1)
-        noise_of_fit = float((np.bincount(group_of_root, minlength=units.size) / draw_counts).max())
+        ranks = np.bincount(group_of_root, minlength=units.size)
         cuts_and_caps = self._cuts_and_caps(point, features, band.values)
         return Expansion(
             features,
@@ -252,15 +262,20 @@ class QuantileModel:
             roots,
             group_of_root,
             in_integers,
-            noise_of_fit,
+            float((ranks / draw_counts).max()),
             *cuts_and_caps,
         )
 
     def _cuts_and_caps(self, point: Point, features: Floats, values: Floats) -> tuple[Cuts, Cuts]:
-        """Keep the rows of a joint event from being given up, given the groups' quantiles.
+        """Return cuts and a trust region for the single rows of a joint event.
 
-        The band shows nothing of a row that is seldom the worst. So a step may raise a row's part
-        of the risk only a few times, or to an even share. No row may have twice the whole risk.
+        The band shows nothing of a row that is seldom the worst, so a step could let that row fail
+        always. With r the group's risk, and r_i the mass in which row i exceeds the group's
+        quantile, which is in ``values``, the trust region lets the row's own risk be at most
+
+            min(2 r, max(4 r_i, r / the number of rows)).
+
+        A row that already fails with more than 2 r also gets a lasting cut.
         """
         approximation = self.approximation
         group = approximation.group_of_row
@@ -268,7 +283,7 @@ class QuantileModel:
         row_counts = np.bincount(group, is_random)[group]
         rows = np.flatnonzero(is_random & (row_counts > 1))
         scaled = approximation.scaled(point)[:, rows]
-        most_rows = _MOST_ENTRIES // (5 * approximation.gradient_size) + 1
+        most_rows = _MOST_GRADIENT_ENTRIES // (5 * approximation.gradient_size) + 1
         if rows.size > most_rows:
             nearest = np.sort(np.argsort(-scaled.max(axis=0))[:most_rows])
             rows, scaled = rows[nearest], scaled[:, nearest]
@@ -276,8 +291,8 @@ class QuantileModel:
         risks = approximation.risks[group[rows]]
         most_risks = np.minimum(2 * risks, (1 + risks) / 2)
         even_shares = risks / np.minimum(row_counts[rows], _MOST_SHARES)
-        parts = approximation.weights @ (scaled > values[group[rows]])
-        caps = np.clip(_MOST_GROWTH * parts, even_shares, most_risks)
+        row_risks = approximation.weights @ (scaled > values[group[rows]])
+        caps = np.clip(_MOST_GROWTH * row_risks, even_shares, most_risks)
         fails = approximation.weights @ (scaled > 0) > most_risks
         return (
             self._row_tangents(point, features, rows[fails], most_risks[fails]),
@@ -308,38 +323,56 @@ class QuantileModel:
 
     def _band(self, values: Floats, risks: Floats) -> _Band:
         """Find the band of each column, given the mass that is to lie above its quantile."""
-        approximation = self.approximation
-        outside = approximation.weights @ (values == np.inf)
-        order = worst_first(values, approximation.weights, 2.1 * risks)
+        weights = self.approximation.weights
+        outside = weights @ (values == np.inf)
+        # No band or spread reaches beyond twice the risk.
+        order = worst_first(values, weights, 2.1 * risks)
         ranked = np.take_along_axis(values, order, axis=0)
-        weights = approximation.weights[order]
-        mass_above = np.cumsum(weights, axis=0)
 
         # The band stays clear of the draws that are outside a domain.
-        half_widths = self._bandwidth * np.minimum(abs(risks - outside), 1 - risks) + TINY**0.25
-        kernel = 1 - ((mass_above - weights / 2 - risks) / half_widths) ** 2
-        at_quantile = np.minimum((mass_above < risks).sum(axis=0), len(order) - 1)
-        kernel[at_quantile, np.arange(risks.size)] = 1.0
-        is_finite = np.isfinite(ranked)
-        columns, ranks = np.nonzero(((kernel > 0) & is_finite).T)
-        most_draws = max(_MOST_ENTRIES // approximation.gradient_size, 5 * risks.size)
-        thinned = rank_among_equals(columns) % (columns.size // most_draws + 1) == 0
-        columns, ranks = columns[thinned], ranks[thinned]
+        half_widths = self._bandwidth * np.minimum(abs(risks - outside), 1 - risks)
+        kernel = _kernel(weights[order], risks, half_widths)
+        columns, ranks = np.nonzero(((kernel > 0) & np.isfinite(ranked)).T)
+        most_draws = max(_MOST_GRADIENT_ENTRIES // self.approximation.gradient_size, 5 * risks.size)
+        is_used = rank_among_equals(columns) % (columns.size // most_draws + 1) == 0
+        columns, ranks = columns[is_used], ranks[is_used]
 
-        shares = kernel[ranks, columns] * weights[ranks, columns]
+        draws = order[ranks, columns]
+        shares = kernel[ranks, columns] * weights[draws]
         totals = np.bincount(columns, shares, risks.size)
         positions = (columns, np.arange(columns.size))
         averaging = Matrix((shares / totals[columns], positions), (risks.size, columns.size))
-        quantiles = averaging @ ranked[ranks, columns]
+        quantiles = np.where(totals > 0, averaging @ ranked[ranks, columns], -np.inf)
+        quantiles[outside >= risks] = np.inf
+        spreads = _spreads(ranked, weights[order], risks, outside)
+        return _Band(draws, columns, averaging, quantiles, spreads)
 
-        # The spread is measured between two masses, on either side of the quantile.
-        ends = np.array([(risks + outside) / 2, np.minimum(2 * risks, (1 + risks) / 2)])
-        end_ranks = np.minimum((mass_above[:, None] < ends).sum(axis=0), len(order) - 1)
-        with np.errstate(all="ignore"):
-            high, low = np.take_along_axis(ranked, end_ranks, axis=0)
-            spreads = np.nan_to_num((high - low) / np.log(ends[1] / ends[0]), posinf=0.0)
-        quantiles = np.where(outside >= risks, np.inf, np.where(totals > 0, quantiles, -np.inf))
-        return _Band(order[ranks, columns], columns, averaging, quantiles, spreads)
+
+def _kernel(weights: Floats, risks: Floats, half_widths: Floats) -> Floats:
+    """Return Epanechnikov's kernel on the mass above each draw, centred at each column's risk.
+
+    ``weights`` has each column's draws from the worst down. The kernel is not positive outside the
+    band, which always has the draw at the quantile.
+    """
+    mass_above = np.cumsum(weights, axis=0)
+    with np.errstate(all="ignore"):
+        kernel = 1 - ((mass_above - weights / 2 - risks) / half_widths) ** 2
+    at_quantile = np.minimum((mass_above < risks).sum(axis=0), len(weights) - 1)
+    kernel[at_quantile, np.arange(risks.size)] = 1.0
+    return kernel
+
+
+def _spreads(ranked: Floats, weights: Floats, risks: Floats, outside: Floats) -> Floats:
+    """Return ``(q(risk / 2) - q(2 risk)) / log 4``, with q(m) the value that has the mass m above.
+
+    Both masses are kept under 1, and above the mass that is ``outside`` a domain.
+    """
+    masses = np.array([(risks + outside) / 2, np.minimum(2 * risks, (1 + risks) / 2)])
+    mass_above = np.cumsum(weights, axis=0)
+    ranks = np.minimum((mass_above[:, None] < masses).sum(axis=0), len(ranked) - 1)
+    with np.errstate(all="ignore"):
+        high, low = np.take_along_axis(ranked, ranks, axis=0)
+        return np.nan_to_num((high - low) / np.log(masses[1] / masses[0]), posinf=0.0)
 
 
 def _variances(band: _Band, slopes: Matrix) -> Matrix:

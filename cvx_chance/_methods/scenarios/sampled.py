@@ -1,6 +1,6 @@
 """Any distribution that can be drawn from, by cuts on the quantile.
 
-1. A descent on a few hundred draws gives a start. No other draws enter a solver.
+1. A descent on a small sample, with some tens of failures, gives a start.
 2. Steps on a `QuantileModel` lead to a local optimum, first on a small sample and then on a larger.
 3. Further steps put the risk just inside the level, by a `Calibration` on a far larger sample.
 4. Fresh draws, which have chosen nothing, check the plan.
@@ -11,6 +11,7 @@ large one. The bound comes from each row's own quantile, and from replications.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -27,7 +28,7 @@ from ..._types import Floats, Point
 from ..search import Search, outcome_between
 from .approximation import (
     ATOM_MARGIN,
-    SampledConstraint,
+    SampleApproximation,
     end_if_hopeless,
     general_methods,
     sample_approximation,
@@ -40,20 +41,32 @@ from .model import ScenarioModel
 from .quantile import Expansion, QuantileModel
 from .stage import Stage
 
-_WAS_SAMPLED = "The event was sampled, and the level checked on fresh draws."
+_WAS_SAMPLED = "The event was sampled, and the level checked afresh."
 #: A check on fresh draws that expects fewer failures than this could hardly be passed.
 _FEWEST_FAILURES = 30
 #: The start is found at no smaller risk. A rarer event has its normals stretched to make up for it.
 _START_RISK = 0.025
-#: For each sample in turn: its size as a fraction of the last one's, its bandwidth, and the error
-#: at which its steps end. Errors are counted in spreads, and so are fractions of the risk.
-_PHASES = [(0.2, 0.8, 0.03), (1.0, 0.4, 0.004)]
+_LEAST_STRETCH = 1.5
 #: A step need not be proved optimal to within less than this, which the noise of sampling dwarfs.
 _STEP_GAP = 5e-4
 #: In spreads, the most slack that a goal is given, which keeps that problem bounded.
 _MOST_SLACK = 10.0
 #: In row scales. A plan that needed a wider margin than this may be worth improving.
 _FINE_MARGIN = 0.01
+
+
+class _Phase(NamedTuple):
+    """The steps on one sample."""
+
+    #: The size of the sample, as a fraction of the largest that is optimised on.
+    fraction: float
+    bandwidth: float
+    #: The steps end once the models err by less, counted in spreads.
+    tolerance: float
+
+
+_COARSE = _Phase(fraction=0.2, bandwidth=0.8, tolerance=0.03)
+_FINE = _Phase(fraction=1.0, bandwidth=0.4, tolerance=0.004)
 
 
 class Sampling(GeneralMethod):
@@ -101,8 +114,9 @@ def _start_count(method: GeneralMethod, search: Search, most_numbers: int = 200_
     """Return how many draws give each group a few failures for each of its variables."""
     risk = 0.1 if method.level is None else max(1 - np.max(method.level), _START_RISK)
     groups = method.event.group_count
-    failures = np.clip(2 * sum(variable.size for variable in method.variables) / groups, 30, 100)
-    failures = max((10 if search.has_integers else failures) / np.sqrt(groups), 2)
+    variable_count = sum(variable.size for variable in method.variables)
+    in_all = 10 if search.has_integers else np.clip(2 * variable_count / groups, 30, 100)
+    failures = max(in_all / np.sqrt(groups), 2)
     most = most_numbers / method.numbers_per_draw
     wanted = min(failures / min(risk, 0.25), most)
     return method.affordable(wanted)
@@ -114,7 +128,7 @@ class SampledSearch:
     ``approximations`` has each constraint on its own scenarios, or on the draws for the start.
     """
 
-    def __init__(self, search: Search, approximations: list[SampledConstraint]):
+    def __init__(self, search: Search, approximations: list[SampleApproximation]):
         self._search = search
         self._approximations = approximations
         self._drawn = [constraint for constraint in approximations if constraint.is_drawn]
@@ -125,54 +139,98 @@ class SampledSearch:
         #: Each constraint on finite scenarios keeps those that held at the start.
         self._finite_stages: list[Stage] = []
 
-    def run(self, most_checks: int = 4) -> Outcome:
+    def run(self) -> Outcome:
         search = self._search
-        outcome = self._start()
-        if outcome.status == cp.INFEASIBLE:
-            return search.end_as(outcome)
-        if outcome.status in UNBOUNDED_STATUSES:
+        start = self._start(self._samples_for_start())
+        if start.status in UNBOUNDED_STATUSES:  # so few draws may have missed a rare loss
+            start = self._start(self._samples_at_true_risks())
+        if start.status == cp.INFEASIBLE:
+            return search.end_as(start)
+        if start.status in UNBOUNDED_STATUSES:
             return search.end_unbounded_on_sample()
-        if not outcome.point:
+        if not start.point:
             return search.end_by_bounds(_WAS_SAMPLED, "", self._drawn[0].scenario_count)
 
-        phases = _PHASES
+        optimum, has_settled = self._optimise_on_samples(start)
+        plan = self._calibrate_and_check(optimum, has_settled)
+        if not search.has_goal:
+            self._bound(plan.point)
+        count = max(model.approximation.scenario_count for model in self._models)
+        return search.end_by_bounds(_WAS_SAMPLED, BOUND_IS_WIDE, count)
+
+    def _optimise_on_samples(self, outcome: Outcome) -> tuple[Outcome, bool]:
+        """Return the end of the last phase, and whether the models predicted its last step well."""
+        search = self._search
+        phases = [_COARSE, _FINE]
         if search.has_goal:  # its risk falls from phase to phase, and its sample must follow
-            phases = [_PHASES[0], *_PHASES]
+            phases = [_COARSE, _COARSE, _FINE]
         elif search.has_integers:  # each step is dear
-            phases = _PHASES[1:]
-        for size, bandwidth, tolerance in phases:
-            if not self._models or search.goes_on():
-                self._resample(outcome.point, size, bandwidth)
-                if self._is_outside_domain() and (cautious := self._start(caution=4.0)).point:
+            phases = [_FINE]
+        for phase in phases:
+            self._resample(outcome.point, phase)
+            if self._is_outside_domain():
+                cautious = self._start(self._samples_for_start(caution=4.0))
+                if cautious.point:
                     outcome = cautious
-                    self._resample(outcome.point, size, bandwidth)
-                outcome, has_settled = self._descend(outcome, tolerance)
+                    self._resample(outcome.point, phase)
+            outcome, has_settled = self._take_steps(outcome, phase.tolerance)
+            if not search.goes_on():
+                break
+        return outcome, has_settled
+
+    def _calibrate_and_check(
+        self, outcome: Outcome, has_settled: bool, most_checks: int = 4
+    ) -> Outcome:
+        """Return the last point that was checked. It has been offered if it passed."""
+        search = self._search
+        is_doubtful = not (has_settled or search.has_integers or search.has_goal)
         for failed_checks in range(most_checks):
             self._draw_calibrations(outcome.point, failed_checks)
             calibrated = self._calibrate(outcome)
-            is_doubtful = not (has_settled or search.has_integers or search.has_goal)
             if (calibrated is None or is_doubtful) and search.goes_on():
                 calibrated = self._towards_safety(outcome, calibrated)
             # If no point has passed, the check may pass this one all the same.
             outcome = calibrated or outcome
             if self._check(outcome) or calibrated is None or not search.goes_on():
                 break
-            self._resample(outcome.point, *_PHASES[-1][:2])
-        if not search.has_goal:
-            self._bound(outcome.point)
-        count = max(model.approximation.scenario_count for model in self._models)
-        return search.end_by_bounds(_WAS_SAMPLED, BOUND_IS_WIDE, count)
+            self._resample(outcome.point, _FINE)
+        return outcome
 
-    def _start(self, caution: float = 1.0) -> Outcome:
-        """Solve the sample approximation, on few draws and at no very small risk.
+    # Samples
 
-        The risks on draws are divided by ``caution``.
-        """
-        search = self._search
-        for_start = [
-            _for_start(constraint, caution, search.rng) if constraint.is_drawn else constraint
-            for constraint in self._approximations
+    def _samples_for_start(self, caution: float = 1.0) -> list[SampleApproximation]:
+        """Return the constraints on few draws, at no very small risk, divided by ``caution``."""
+        rng = self._search.rng
+        return [
+            _for_start(approximation, caution, rng) if approximation.is_drawn else approximation
+            for approximation in self._approximations
         ]
+
+    def _samples_at_true_risks(self, failures: int = 300) -> list[SampleApproximation]:
+        """Return the constraints on samples in which about so many draws may fail."""
+        search = self._search
+        samples = []
+        for approximation in self._approximations:
+            method, risks = approximation.method, approximation.risks
+            if approximation.is_drawn:
+                point = approximation.arbitrary_point
+                sampler = method.sampler_for(point, risks, search.options.risk_tol, search.rng)
+                count = method.affordable(failures * (1 + sampler.variance(risks).max()))
+                samples.append(self._on_draws(approximation, sampler, count))
+            else:
+                samples.append(approximation)
+        return samples
+
+    def _on_draws(
+        self, approximation: SampleApproximation, sampler: Sampler, count: int
+    ) -> SampleApproximation:
+        search = self._search
+        scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
+        return approximation.with_scenarios(scenarios.by_column())
+
+    def _start(self, for_start: list[SampleApproximation]) -> Outcome:
+        """Solve these sample approximations by a descent."""
+        search = self._search
         outcome = Descent(search, for_start).best_point()
         search.record("local")
         if not outcome.point:
@@ -188,7 +246,7 @@ class SampledSearch:
                 self._finite_stages.append(Stage.holding(constraint, failing))
         return outcome
 
-    def _resample(self, point: Point, size: float, bandwidth: float) -> None:
+    def _resample(self, point: Point, phase: _Phase, least_failures: int = 400) -> None:
         """Model each constraint afresh about a point, on a sample that is aimed at its failures."""
         search = self._search
         # Plain draws that have served once are kept to, unless a plan has failed its check.
@@ -208,13 +266,14 @@ class SampledSearch:
 
             # Each variable that the sample fits costs about 1 / (2 * failures) of the risk.
             failures = np.clip(50 * constraint.variable_count / risks.size, 2000, 10_000)
-            wanted = failures * (1 + sampler.variance(risks).max())
-            count = search.options.scenarios or method.affordable(wanted, risks.min())
-            count = max(int(size * count), min(count, int(wanted * 400 / failures)))
-            scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
-            sample = constraint.with_scenarios(scenarios.by_column())
+            draws_per_failure = 1 + sampler.variance(risks).max()
+            most = search.options.scenarios or method.affordable(
+                failures * draws_per_failure, risks.min()
+            )
+            count = max(phase.fraction * most, least_failures * draws_per_failure)
+            sample = self._on_draws(constraint, sampler, int(min(count, most)))
             sample.risks = risks
-            self._models.append(QuantileModel(sample, bandwidth, point))
+            self._models.append(QuantileModel(sample, phase.bandwidth, point))
 
     # Steps
 
@@ -257,7 +316,7 @@ class SampledSearch:
     def _goal_models(self) -> list[QuantileModel]:
         return [model for model in self._models if model.approximation.method.level is None]
 
-    def _descend(self, centre: Outcome, tolerance: float) -> tuple[Outcome, bool]:
+    def _take_steps(self, centre: Outcome, tolerance: float) -> tuple[Outcome, bool]:
         """Take steps until the models predict well. Return the last centre, and whether they do.
 
         A step becomes the centre if it misses the levels by less than the centre does, or than an
@@ -278,12 +337,12 @@ class SampledSearch:
             for model, expansion in pairs:
                 model.add_cuts(expansion)
                 if expansion.violation == np.inf:  # too many draws have left a domain
-                    model.reach = abs(expansion.features - model.centre.features) / 2
+                    model.halve_moves(expansion.features)
                 elif is_accepted:
                     model.centre = expansion
             if is_accepted:
                 centre = trial
-            if error < tolerance + max(model.noise for model in self._models):
+            if error < tolerance + max(model.step_error for model in self._models):
                 return centre, True
             damping = max(damping / 2, 1.0) if is_accepted else 2.5 * damping
             allowance = max(0.6 * allowance, tolerance)
@@ -292,6 +351,7 @@ class SampledSearch:
     def _is_progress(self, expansions: Sequence[Expansion], allowance: float) -> bool:
         violation = violation_before = goal_gain = 0.0
         for model, expansion in zip(self._models, expansions, strict=True):
+            # The centre's units serve for both points, so that the two can be compared.
             value = (expansion.values / model.centre.units).max()
             if model in self._goal_models:
                 goal_gain = model.centre.violation - value
@@ -315,19 +375,21 @@ class SampledSearch:
                 model.shift(calibration.values(point, model.centre.units))
                 self._calibrations[model] = calibration
 
-    def _calibrate(self, outcome: Outcome, most_trials: int = 6) -> Outcome | None:
-        """Take steps until a point passes on the calibration samples, and return it if one does."""
+    def _calibrate(self, outcome: Outcome, most_attempts: int = 6) -> Outcome | None:
+        """Take steps until a point passes on the calibration samples, and return it if one does.
+
+        A margin grows while the points miss, as they do near an atom or under poor models.
+        """
         search = self._search
         if not self._calibrations:
             return without_noise(outcome)
-        passing = outcome if self._passes(outcome) else None
-
-        # A margin grows while the points miss, as they do near an atom or under poor models.
+        passing_start = outcome if self._passes(outcome) else None
         margin = 0.0 if search.has_integers else ATOM_MARGIN
-        for trial in range(most_trials):
-            if not search.goes_on() or (passing and trial > 1):
+        damping = 1.0 if search.has_integers else 4.0
+        for attempt in range(2 if passing_start else most_attempts):
+            if not search.goes_on():
                 break
-            stepped = self._step(outcome.point, 1.0 if search.has_integers else 4.0, margin)
+            stepped = self._step(outcome.point, damping, margin)
             if not stepped.point:
                 break
             previous, outcome = outcome, without_noise(stepped)
@@ -336,12 +398,12 @@ class SampledSearch:
                     return outcome
                 if search.has_integers or margin > _FINE_MARGIN:
                     return self._improved(outcome)
-                return outcome if passing else self._step_to_boundary(previous, outcome)
+                return outcome if passing_start else self._step_to_boundary(previous, outcome)
             self._add_calibrated_cuts(outcome.point, recentre=True)
-            if trial:
+            if attempt > 0:
                 miss = max(model.centre.values.max() for model in self._calibrations)
-                margin = 2 * margin + np.clip(miss, 10**trial * ATOM_MARGIN, 1.0)
-        return passing
+                margin = 2 * margin + np.clip(miss, 10**attempt * ATOM_MARGIN, 1.0)
+        return passing_start
 
     def _towards_safety(self, bold: Outcome, best: Outcome | None) -> Outcome | None:
         """Try to beat the best point on the way from a bold one to one at which many draws hold.
@@ -353,8 +415,7 @@ class SampledSearch:
         for model, sampler in zip(self._models, self._samplers, strict=True):
             method = model.approximation.method
             count = method.affordable(20 * sampler.variance(model.approximation.risks).max())
-            scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
-            sample = model.approximation.with_scenarios(scenarios.by_column())
+            sample = self._on_draws(model.approximation, sampler, count)
             stages.append(Stage.holding(sample, sample.hopeless_groups))
         safe = without_noise(ScenarioModel(search, search.task).hold(stages, bold.point).outcome)
         if not (safe.point and self._passes(safe)):
@@ -445,19 +506,23 @@ class SampledSearch:
 
 
 def _for_start(
-    constraint: SampledConstraint, caution: float, rng: np.random.Generator
-) -> SampledConstraint:
-    """Return the constraint at the risk for a start, on draws that are stretched if it is rare."""
+    constraint: SampleApproximation, caution: float, rng: np.random.Generator
+) -> SampleApproximation:
+    """Return the constraint at the risk for a start, divided by ``caution``.
+
+    If its own risk is far smaller, its normals are stretched by the ratio of the two quantiles.
+    What was as rare as that risk then happens about as often as the start allows.
+    """
     if caution == 1 and constraint.risks.min() >= _START_RISK:
         return constraint
     scenarios = constraint.scenarios
     sampler = Sampler(constraint.method.randoms)
-    factor = special.ndtri(constraint.risks.min()) / special.ndtri(_START_RISK)
-    if factor > 1.5 and sampler.can_be_aimed:
-        scenarios = sampler.stretched(constraint.scenario_count, factor, rng).by_column()
-    ordinary = constraint.with_scenarios(scenarios)
-    ordinary.risks = np.maximum(constraint.risks, _START_RISK) / caution
-    return ordinary
+    stretch = special.ndtri(constraint.risks.min()) / special.ndtri(_START_RISK)
+    if stretch > _LEAST_STRETCH and sampler.can_be_aimed:
+        scenarios = sampler.stretched(constraint.scenario_count, stretch, rng).by_column()
+    for_start = constraint.with_scenarios(scenarios)
+    for_start.risks = np.maximum(constraint.risks, _START_RISK) / caution
+    return for_start
 
 
 def _goal_risk(method: GeneralMethod, point: Point, search: Search) -> Floats:
@@ -472,8 +537,10 @@ def _model_error(model: QuantileModel, expansion: Expansion) -> float:
     centre = model.centre
     predicted = model.predicted(expansion.features)
     with np.errstate(invalid="ignore"):
-        errors = abs(expansion.values - predicted) + centre.bends(expansion.features)
+        errors = abs(expansion.values - predicted) + centre.second_order_terms(expansion.features)
         # A constraint that has room, and was expected to, may be mispredicted freely.
-        highest = np.maximum(expansion.values, predicted + centre.bends(expansion.features))
+        highest = np.maximum(
+            expansion.values, predicted + centre.second_order_terms(expansion.features)
+        )
         matters = (highest > -0.1 * centre.units) | (model.approximation.method.level is None)
     return float(np.nan_to_num(errors / centre.units).max(where=matters, initial=0.0))

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._arrays import argmax_by_key, max_by_key
 from ..._types import Floats, Ints, Mask, Numbers, Point
-from .approximation import SampledConstraint, listed
+from .approximation import SampleApproximation, listed
 
 #: With no more pairs than this, all are active.
 _FEW_PAIRS = 300
@@ -34,7 +34,7 @@ _SOLVER_NOISE = 1e-9
 class Stage:
     """One chance constraint's part of a convex model. Budgets and margins are given by group."""
 
-    approximation: SampledConstraint
+    approximation: SampleApproximation
     #: By scenario and group.
     discarded: Mask
     budgets: Floats
@@ -55,7 +55,7 @@ class Stage:
         self.out_of_domain: Mask | None = None
 
     @classmethod
-    def holding(cls, approximation: SampledConstraint, discarded: Mask) -> "Stage":
+    def holding(cls, approximation: SampleApproximation, discarded: Mask) -> "Stage":
         """Return the stage in which all but the discarded scenarios hold."""
         zeros = np.zeros(approximation.group_count)
         return cls(approximation, discarded, zeros, zeros)
@@ -77,7 +77,7 @@ class Stage:
     def violation_factors(self, scenarios: Ints, groups: Ints) -> Floats:
         return self.approximation.weights[scenarios] / self.approximation.violation_units[groups]
 
-    # The model in CVXPY
+    # The model in CVXPY. For a linear problem, `persistent` writes the same model for HiGHS.
 
     def model(self, is_elastic: bool) -> tuple[list[cp.Constraint], cp.Expression]:
         """Return the constraints, and the total violation. An elastic stage has no budget."""
@@ -87,7 +87,7 @@ class Stage:
         if not rows.size:
             return constraints, cp.Constant(0.0)
         margins = self.margins[approximation.group_of_row[rows]] + self._round_off(scenarios, rows)
-        excess = approximation.scaled_excess(scenarios, rows) + margins
+        excess = approximation.pair_expressions(scenarios, rows) + margins
         if self.holds and not is_elastic:
             return [*constraints, excess <= 0, *self._domain_constraints()], cp.Constant(0.0)
 
@@ -145,7 +145,8 @@ class Stage:
     def activate_broken(self, point: Point, tolerance: float) -> bool:
         """Activate the worst of the pairs that a solution breaks, and say whether it did.
 
-        It does not if they would add no more than the fraction ``tolerance`` to any budget.
+        None is activated if, in every group, the violation that the model has missed is at most the
+        fraction ``tolerance`` of the budget. A *cell* is one group in one scenario.
         """
         approximation = self.approximation
         margins = self.margins_at(point)[approximation.group_of_row] + self.round_off_margin
@@ -153,7 +154,7 @@ class Stage:
         scenarios, rows = listed((scaled > -margins) & self.kept)
         excess = scaled[scenarios, rows] + margins[rows]
 
-        # The model has already counted the violation of each scenario's worst active pair.
+        # The model has already counted the violation of each cell's worst active pair.
         cells = scenarios * approximation.group_count + approximation.group_of_row[rows]
         is_active = self.active[scenarios, rows]
         counted = max_by_key(cells[is_active], excess[is_active], self.discarded.size)

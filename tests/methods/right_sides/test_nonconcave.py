@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import cvx_chance as cc
+from cvx_chance._distributions import LoadEnvelopes, read_distribution
 
 from ...support import assert_certified, assert_meets, solved
 
@@ -106,3 +107,12 @@ def test_a_solver_without_integers_is_helped_out():
     result = solved(cp.Minimize([2, 1] @ y), covered, solver=cp.CLARABEL)
     best = by_scanning(lambda p, q: 2 * HUMPS.icdf(p) + HUMPS.icdf(q), 0.95)
     assert_certified(result, best, known_to=1e-7)
+
+
+@pytest.mark.parametrize("name", ["humps", "histogram", "arcsine", "cauchy"])
+def test_an_envelope_lies_under_its_load(name):
+    law, _ = LAWS[name]
+    vertices = LoadEnvelopes(read_distribution(law).tails, 0.6).vertices()
+    y = np.linspace(vertices.y[:-1], vertices.y[1:], 20).ravel()
+    loads = -np.log1p(-(law.ccdf if name == "humps" else law.sf)(y))
+    assert (np.interp(y, vertices.y, vertices.load) <= loads * (1 + 1e-9) + 1e-15).all()

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import cvx_chance as cc
 from cvx_chance._methods import search
-from cvx_chance._methods.scenarios.kept import KeptModel
+from cvx_chance._methods.scenarios.persistent import PersistentModel
 
 from ...support import solved
 
@@ -122,13 +122,17 @@ def shared_reserve(errors, units=12, lines=40):
 
 def test_dispatch_on_scenarios_keeps_one_model_of_few_pairs(compiled, monkeypatch):
     """The event is that the total lies in an interval, so the best of those is the optimum."""
-    history, sizes, solve = np.random.default_rng(1).standard_t(5, (400, 3)), [], KeptModel.solve
+    history, sizes, solve = (
+        np.random.default_rng(1).standard_t(5, (400, 3)),
+        [],
+        PersistentModel.solve,
+    )
 
     def measured(model, stages, elastic):
         sizes.append(stages[0].active.mean())
         return solve(model, stages, elastic)
 
-    monkeypatch.setattr(KeptModel, "solve", measured)
+    monkeypatch.setattr(PersistentModel, "solve", measured)
     objective, constraints, risk, with_margins = shared_reserve(cc.Random.from_samples(history))
     result = solved(objective, *constraints)
     totals = np.sort(history.sum(axis=1))

@@ -74,6 +74,15 @@ def test_a_rare_jump_that_the_usual_draws_hide():
     assert 0.8e-7 <= 1e-6 * stats.gamma(2).sf(limit.value - 50) <= 1e-7
 
 
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_a_loss_that_a_small_sample_misses_still_bounds_the_problem(seed):
+    x = cp.Variable(nonneg=True)
+    loss = cp.sum(cc.Random(stats.uniform([0, 0]))) - 1.935
+    result = solved(cp.Maximize(x), cc.prob(loss * x <= 1) >= 0.9983, rng=seed)
+    best = 1 / (0.065 - np.sqrt(2 * 0.0017))
+    assert 0.85 * best <= result.value <= best <= result.upper_bound
+
+
 def test_a_small_risk_is_shared_among_rows():
     y, costs, law = cp.Variable(4), np.array([1, 2, 5, 9]), stats.gamma(2)
     sums = cp.sum(cc.Random(stats.expon(np.zeros((4, 2)))), axis=1)

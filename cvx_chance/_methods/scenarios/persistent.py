@@ -19,14 +19,14 @@ from ..._master import GrowingProgram
 from ..._model.task import Task
 from ..._types import Floats, Ints
 from ..search import Search
-from .approximation import SampledConstraint, listed
+from .approximation import SampleApproximation, listed
 from .stage import Stage
 
 
-def kept_model(
-    search: Search, task: Task, approximations: Sequence[SampledConstraint]
-) -> "KeptModel | None":
-    """Return the kept model, if the problem is a continuous linear program for HiGHS."""
+def persistent_model(
+    search: Search, task: Task, approximations: Sequence[SampleApproximation]
+) -> "PersistentModel | None":
+    """Return the persistent model, if the problem is a continuous linear program for HiGHS."""
     options = search.options
     suits_highs = options.solver in (None, cp.HIGHS) and not options.for_solver
     if not (suits_highs and options.warm_start) or search.has_integers or task.chance_constraints:
@@ -44,17 +44,17 @@ def kept_model(
     instance = Instance(with_copies, options, WarmStart(), wants_one_cut=False)
     if not instance.master.is_linear or instance.master.has_integers:
         return None
-    return KeptModel(search, instance, approximations, copies)
+    return PersistentModel(search, instance, approximations, copies)
 
 
-class KeptModel:
+class PersistentModel:
     """``copies`` has a variable of the instance for each constraint, equal to its features."""
 
     def __init__(
         self,
         search: Search,
         instance: Instance,
-        approximations: Sequence[SampledConstraint],
+        approximations: Sequence[SampleApproximation],
         copies: Sequence[cp.Variable],
     ):
         self._search = search
@@ -87,7 +87,9 @@ class KeptModel:
 
         master = self._instance.master
         reply = program.solve(self._search.effort(), costs)
-        self._search.count_solve(master, program.nonzero_count, reply.iterations, is_kept=True)
+        self._search.count_solve(
+            master, program.nonzero_count, reply.iterations, is_persistent=True
+        )
         unsolved = Outcome(reply.status, "", -np.inf, np.inf, np.inf)
         if reply.x is None:
             return unsolved
@@ -103,7 +105,7 @@ class KeptModel:
 class _Block:
     """One chance constraint's rows and columns in the program."""
 
-    def __init__(self, approximation: SampledConstraint, feature_columns: Ints):
+    def __init__(self, approximation: SampleApproximation, feature_columns: Ints):
         self._approximation = approximation
         self._feature_columns = feature_columns
         self._has_row = np.zeros(
