@@ -21,8 +21,13 @@ Bounds and proofs
     binaries       The mixed-integer model, whose constants come from `big_m`.
     branching      A search over the scenarios, where there is no big-M.
 
-For one method only
-    quantile       For `sampled`: a local model of the constraint, from tangents to its quantile.
-    calibration    For `sampled`: the large sample that places a plan just inside its level.
-    path           For `confident`: the plans that are tested in order.
+For `sampled`, in the order of their use
+    start          A first point, from a small sample.
+    quantile       A local model of the constraint, from tangents to its quantile.
+    steps          Steps on those models, to a local optimum.
+    calibration    A large sample, which says whether a point will pass the final check.
+    boundary       Moves the optimum until it just does.
+
+For `confident`
+    path           The plans that are tested in order.
 """

@@ -24,7 +24,7 @@ from ..._expressions.finite import ScenarioSet, drawn_scenarios
 from ..._expressions.graph import stacked
 from ..._expressions.outcomes import NUMBERS_AT_ONCE, Outcomes
 from ..._expressions.per_scenario import ScenarioVector
-from ..._expressions.sampler import THREE_SIGMA_TAIL
+from ..._expressions.sampler import THREE_SIGMA_TAIL, Sampler
 from ..._expressions.slopes import Differentiator
 from ..._expressions.split import Splitter
 from ..._expressions.text import brief
@@ -452,6 +452,14 @@ def sample_approximation(
     if scenarios is None:
         scenarios = drawn_scenarios(method.randoms, count, search.rng, search.sampling_deadline())
     return SampleApproximation(method, scenarios.by_column())
+
+
+def on_fresh_draws(
+    approximation: SampleApproximation, sampler: Sampler, count: int, search: Search
+) -> SampleApproximation:
+    """Return the constraint on so many weighted draws, or as many as there is time for."""
+    scenarios = sampler.sample(count, search.rng, search.sampling_deadline())
+    return approximation.with_scenarios(scenarios.by_column())
 
 
 def end_if_hopeless(
