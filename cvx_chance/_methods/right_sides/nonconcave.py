@@ -51,7 +51,7 @@ class NonconcaveRightSides(RightSides, SearchedMethod):
         return EnvelopeSearch(search).run()
 
 
-class _Relaxation:
+class _EnvelopeModel:
     """One constraint's envelopes, and their model."""
 
     def __init__(self, method: NonconcaveRightSides):
@@ -123,7 +123,7 @@ class EnvelopeSearch:
         self._methods = [
             method for method in search.searched if isinstance(method, NonconcaveRightSides)
         ]
-        self._relaxations = [_Relaxation(method) for method in self._methods]
+        self._relaxations = [_EnvelopeModel(method) for method in self._methods]
         #: Whether the objective is ignored, to learn only whether there is a plan.
         self._seeks_any_plan = False
 

@@ -96,11 +96,7 @@ class ExactSearch:
         seconds = self._deadline - began
         for_restarts = min(max(_RESTART_FRACTION * seconds, _LEAST_RESTART_SECONDS), seconds)
 
-        # Where each solve is dear, the binaries of a small problem find the best plan sooner.
-        improves_first = self._descent.model.is_persistent or not self._is_small
-        if improves_first and not search.has_goal:
-            is_cheap = self._descent.model.is_persistent and not self._is_small
-            self._restart_descents(began + for_restarts, patience=15 if is_cheap else 3)
+        self._improve_before_proof(began + for_restarts)
         # A large model may not get through its first relaxation in time.
         is_large = self._size > _MOST_SIZE_FOR_PROOF
         if is_large and not search.has_goal:
@@ -143,6 +139,13 @@ class ExactSearch:
         if end.point:
             self._start = end
         return end
+
+    def _improve_before_proof(self, deadline: float) -> None:
+        is_persistent = self._descent.model.is_persistent
+        # Where each solve is dear, the binaries of a small problem find the best plan sooner.
+        if self._search.has_goal or (self._is_small and not is_persistent):
+            return
+        self._restart_descents(deadline, patience=15 if is_persistent and not self._is_small else 3)
 
     def _restart_descents(self, deadline: float, patience: int) -> None:
         """Descend again from the best point, until so many restarts in a row have gained nothing.

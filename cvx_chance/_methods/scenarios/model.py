@@ -86,17 +86,13 @@ class ScenarioModel:
             if outcome.status in UNBOUNDED_STATUSES:
                 grown = [stage.activate_at_random(search.rng) for stage in stages]
             elif outcome.point:
-                grown = [stage.activate_broken(outcome.point, tolerance) for stage in stages]
+                grown = [_grow(stage, outcome.point, tolerance) for stage in stages]
                 rounds_left -= 1
             else:
                 return Solved(outcome, fell_short, is_settled=False)
-            if not any(grown):
-                return Solved(outcome, fell_short, is_settled=True)
-            if outcome.point and not (rounds_left and search.goes_on()):
-                return Solved(outcome, fell_short, is_settled=False)
-            for stage in stages:
-                if stage.holds and outcome.point:
-                    stage.activate_worst(outcome.point)
+            is_out_of_rounds = bool(outcome.point) and not (rounds_left and search.goes_on())
+            if is_out_of_rounds or not any(grown):
+                return Solved(outcome, fell_short, is_settled=not any(grown))
 
     def hold(self, stages: Sequence[Stage], previous: Point) -> Solved:
         """Solve stages with no budget, so that no round-off breaks a kept scenario, if possible.
@@ -153,6 +149,14 @@ class ScenarioModel:
         gap = _ROUGH_GAP if is_rough else self._gap
         changes: dict[str, Any] = {"gap": gap} if gap > self._search.target_gap else {}
         return self._search.solve(task.with_more(objective, constraints), **changes)
+
+
+def _grow(stage: Stage, point: Point, tolerance: float) -> bool:
+    """Activate the pairs that a solution breaks, and say whether there are any."""
+    has_grown = stage.activate_broken(point, tolerance)
+    if has_grown and stage.holds:  # the pairs that are near failing would be next
+        stage.activate_worst(point)
+    return has_grown
 
 
 def _can_be_used(outcome: Outcome, stages: Sequence[Stage], elastic: Sequence[Stage]) -> bool:

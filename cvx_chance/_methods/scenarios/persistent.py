@@ -62,7 +62,7 @@ class PersistentModel:
         program = instance.master.program()
         self._width = program.c.size
         self._blocks = [
-            _Block(approximation, instance.master.columns_of(copy))
+            _PairRows(approximation, instance.master.columns_of(copy))
             for approximation, copy in zip(approximations, copies, strict=True)
         ]
         examples = [block.example_rows(self._width) for block in self._blocks]
@@ -102,7 +102,7 @@ class PersistentModel:
         )
 
 
-class _Block:
+class _PairRows:
     """One chance constraint's rows and columns in the program."""
 
     def __init__(self, approximation: SampleApproximation, feature_columns: Ints):

@@ -59,7 +59,7 @@ class Cuts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Expansion:
+class QuantileExpansion:
     """Each group's quantile to the second order, about the point with these features."""
 
     features: Floats
@@ -135,7 +135,7 @@ class QuantileModel:
         ratio = self.centre.parameters_per_draw
         return ratio / (1 + ratio) ** 2
 
-    def add_cuts(self, expansion: Expansion) -> None:
+    def add_cuts(self, expansion: QuantileExpansion) -> None:
         groups = np.flatnonzero(np.isfinite(expansion.values))
         gradients = expansion.gradients[groups]
         intercepts = expansion.values[groups] - gradients @ expansion.features
@@ -216,9 +216,9 @@ class QuantileModel:
         squares, definition = _squares_by_chords(z, _FIRST_CHORD / np.bincount(groups).max() ** 0.5)
         return terms + sums @ squares, [definition]
 
-    def _cuts_at_centre(self, some: list[Cuts] | None = None) -> Cuts:
-        """Return some cuts or all in terms of the move, lowered where they overstate the centre."""
-        all_cuts = some or [*self._cuts, *self._row_cuts, self.centre.row_caps]
+    def _cuts_at_centre(self, chosen: list[Cuts] | None = None) -> Cuts:
+        """Return the chosen cuts, or all, in terms of the move, lowered where they overstate the centre."""
+        all_cuts = chosen or [*self._cuts, *self._row_cuts, self.centre.row_caps]
         groups = np.concatenate([cuts.groups for cuts in all_cuts])
         gradients = sparse.vstack([cuts.gradients for cuts in all_cuts], format="csr")
         at_centre = np.concatenate([cuts.intercepts for cuts in all_cuts])
@@ -228,7 +228,7 @@ class QuantileModel:
 
     # Expanding the quantile
 
-    def expansion_at(self, point: Point) -> Expansion:
+    def expansion_at(self, point: Point) -> QuantileExpansion:
         approximation = self.approximation
         approximation.rescale(point)
         features = Evaluator(point)(approximation.differentiator.vector)
@@ -254,7 +254,7 @@ class QuantileModel:
         draw_counts = np.maximum(np.bincount(band.columns, minlength=units.size), 1)
         ranks = np.bincount(group_of_root, minlength=units.size)
         cuts_and_caps = self._cuts_and_caps(point, features, band.values)
-        return Expansion(
+        return QuantileExpansion(
             features,
             band.values,
             gradients,
@@ -408,11 +408,11 @@ def _covariance_root(deviations: Floats, most_draws: int = 500) -> Matrix:
     if size <= min(_MOST_DENSE, count / 3):
         return Matrix(np.linalg.qr(deviations, mode="r"))
     lengths = np.linalg.norm(deviations, axis=0)
-    some = deviations[:: count // most_draws + 1] / lengths
-    some *= np.sqrt(size) / np.linalg.norm(some)
-    variances, mixes = np.linalg.eigh(some @ some.T)
+    standardised = deviations[:: count // most_draws + 1] / lengths
+    standardised *= np.sqrt(size) / np.linalg.norm(standardised)
+    variances, mixes = np.linalg.eigh(standardised @ standardised.T)
     # A factor must stand above what noise alone would show (Marchenko and Pastur).
-    factors = mixes[:, variances > (1 + np.sqrt(size / len(some))) ** 2].T @ some
+    factors = mixes[:, variances > (1 + np.sqrt(size / len(standardised))) ** 2].T @ standardised
     remainders = np.sqrt(np.maximum(1 - (factors**2).sum(axis=0), 0.0))
     return Matrix(sparse.vstack([Matrix(factors), sparse.diags_array(remainders)]) * lengths)
 

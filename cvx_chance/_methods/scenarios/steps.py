@@ -15,7 +15,7 @@ from ..._loop.stops import UNBOUNDED_STATUSES
 from ..._types import Point
 from ..search import Search
 from .model import ScenarioModel
-from .quantile import Expansion, QuantileModel
+from .quantile import QuantileExpansion, QuantileModel
 from .stage import Stage
 
 #: A step need not be proved optimal to within less than this, which the noise of sampling dwarfs.
@@ -109,7 +109,7 @@ class QuantileSteps:
             allowance = max(0.6 * allowance, tolerance)
         return centre, False
 
-    def _is_progress(self, expansions: Sequence[Expansion], allowance: float) -> bool:
+    def _is_progress(self, expansions: Sequence[QuantileExpansion], allowance: float) -> bool:
         violation = violation_before = goal_gain = 0.0
         for model, expansion in zip(self.models, expansions, strict=True):
             # The centre's units serve for both points, so that the two can be compared.
@@ -124,7 +124,7 @@ class QuantileSteps:
         return violation <= allowance and goal_gain >= 0
 
 
-def _model_error(model: QuantileModel, expansion: Expansion) -> float:
+def _model_error(model: QuantileModel, expansion: QuantileExpansion) -> float:
     """Return, in spreads, how much a step relied on the curvature or was mispredicted."""
     centre = model.centre
     predicted = model.predicted(expansion.features)
