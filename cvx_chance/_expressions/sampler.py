@@ -92,9 +92,11 @@ class Sampler:
         order = rng.permutation(sample.weights.size)
         return ScenarioSet(sample.take(order), sample.weights[order] / order.size)
 
-    def stretched(self, count: int, factor: float, rng: np.random.Generator) -> ScenarioSet:
-        """Return equally likely scenarios from normals whose deviation is this factor."""
-        normals = factor * rng.standard_normal((count, self._normal_count))
+    def stretched(
+        self, count: int, factor: float, most: float, rng: np.random.Generator
+    ) -> ScenarioSet:
+        """Return equally likely scenarios, from normals times a factor, cut off at ``most``."""
+        normals = np.clip(factor * rng.standard_normal((count, self._normal_count)), -most, most)
         return ScenarioSet.equally_likely(self._from_normals(normals))
 
     @property

@@ -39,6 +39,8 @@ _LEAST_SCALE = 1e-3
 _FLAT_NOISE = 1e-5
 #: In row scales, how far a plan is kept beyond a quantile, in case the quantile is an atom.
 ATOM_MARGIN = 1e-7
+#: No slope is divided by more than this in a model.
+MOST_DIVISOR = 1e8
 
 
 class SampleApproximation:
@@ -260,22 +262,31 @@ class SampleApproximation:
         """Take each row's scale from the first scenarios at a point."""
         variables = self.method.variables
         if not self._scaled_at:
-            elsewhere = mean_deviations(self.differences(evened_out(variables, point), count // 10))
+            elsewhere = self._deviations(evened_out(variables, point), count // 10)
             self._least_scale = _LEAST_SCALE * np.where(elsewhere > 0, elsewhere, self.scale)
-        differences = self.differences(point, count)
-        deviations = mean_deviations(differences)
-        if self.is_drawn:  # one draw from a heavy tail could dwarf all the others
-            with np.errstate(invalid="ignore"):
-                widths = np.ptp(np.quantile(differences[:200], [0.25, 0.75], axis=0), axis=0)
-            is_capped = widths > self._least_scale
-            deviations = np.where(is_capped, np.minimum(deviations, 10 * widths), deviations)
+        deviations = self._deviations(point, count)
         self.scale = np.where(self.deterministic, 1.0, np.maximum(deviations, self._least_scale))
         self._scaled_at = {variable.id: point[variable.id] for variable in variables}
 
     def _guess_scale(self, count: int = 200) -> None:
         """Scale the rows before there is a plan, by the first scenarios at an arbitrary point."""
-        deviations = mean_deviations(self.differences(self.arbitrary_point, count))
+        deviations = self._deviations(self.arbitrary_point, count)
         self.scale = np.where((deviations > 0) & ~self.deterministic, deviations, 1.0)
+
+    def _deviations(self, point: Point, count: int) -> Floats:
+        """Return each row's mean deviation in the first scenarios.
+
+        One draw from a heavy tail could dwarf all the others, so on draws the result is at most ten
+        interquartile ranges, unless that range is only noise.
+        """
+        differences = self.differences(point, count)
+        deviations = mean_deviations(differences)
+        if not self.is_drawn:
+            return deviations
+        with np.errstate(invalid="ignore"):
+            ranges = np.ptp(np.quantile(differences[:200], [0.25, 0.75], axis=0), axis=0)
+        is_capped = ranges > self._least_scale
+        return np.where(is_capped, np.minimum(deviations, 10 * ranges), deviations)
 
     def round_off(self) -> Floats:
         """Return how far the offsets in each pair may put its value from the true one.
@@ -365,6 +376,18 @@ class SampleApproximation:
         allowance = self.round_off()[scenarios, rows] / self.scale[rows]
         return self.pair_expressions(scenarios, rows) - allowance
 
+    def at_most(
+        self, pairs: cp.Expression, limits: cp.Expression | float, rows: Ints
+    ) -> cp.Constraint:
+        """Return ``pairs <= limits``, for some pairs of these rows in row scales.
+
+        A huge scale is multiplied back in, since the slopes would otherwise pass for round-off.
+        """
+        factors = np.maximum(self.scale[rows] / MOST_DIVISOR, 1.0)
+        return (
+            pairs <= limits if (factors == 1).all() else cp.multiply(factors, pairs - limits) <= 0
+        )
+
     def deterministic_constraints(self) -> list[cp.Constraint]:
         rows = np.flatnonzero(self.deterministic)
         return [self.pair_expressions(np.zeros_like(rows), rows) <= 0] if rows.size else []
@@ -372,10 +395,11 @@ class SampleApproximation:
     def holding(self, pairs: Mask) -> list[cp.Constraint]:
         """Return constraints that are met wherever these pairs and the deterministic rows hold."""
         scenarios, rows = listed(pairs & ~self.deterministic)
-        random_constraints = (
-            [self.relaxed_pair_expressions(scenarios, rows) <= 0] if rows.size else []
-        )
-        return [*self.deterministic_constraints(), *random_constraints]
+        constraints = self.deterministic_constraints()
+        if rows.size:
+            excess = self.relaxed_pair_expressions(scenarios, rows)
+            constraints.append(self.at_most(excess, 0.0, rows))
+        return constraints
 
     def domain_excesses(self, pairs: Mask) -> list[cp.Expression]:
         """Return convex expressions that are positive where these pairs have no value."""

@@ -87,10 +87,11 @@ class _BinaryBlock:
         constraints = self._approximation.holding(self._enforced)
         if self.fails is None:
             return constraints
+        excess = self._approximation.relaxed_pair_expressions(*self._pairs)
         allowance = cp.multiply(self._big_m[self._pairs], self.fails[self._column_of_pair])
         return [
             *constraints,
-            self._approximation.relaxed_pair_expressions(*self._pairs) <= allowance,
+            self._approximation.at_most(excess, allowance, self._pairs[1]),
             self.failures() <= self._most_failures,
         ]
 

@@ -9,7 +9,8 @@ for those errors and for the noise of both samples. In increasing order:
     pass risk    a point with no more passes,
     allowed risk.
 
-The sample is drawn once, and only its draws near failure are stored.
+The sample is drawn once. Its draws near failure are all stored, and of the others only one in
+several, with as many times the weight. So its estimates have no bias at any point.
 """
 
 import numpy as np
@@ -46,24 +47,30 @@ class Calibration:
         method = approximation.method
         risks = approximation.risks
         check_count = method.draws_for(risks, search.options.risk_tol, sampler)
-        near_mass = risks * (10 if search.has_integers else 3)
-        thresholds = _quantiles(approximation.worst_scaled(point), approximation.weights, near_mass)
+        worst = approximation.worst_scaled(point)
+        thresholds = _quantiles(worst, approximation.weights, 3 * risks)
+        # Whole numbers move far, to where other draws fail.
+        thinning = 20
+        if search.has_integers:
+            thinning = min(check_count * method.numbers_per_draw * 2 // MOST_HELD + 1, thinning)
 
-        near_failure = []
+        stored = []
         stored_count = 0
-        #: How many draws were made, of which those near failure are stored.
+        #: How many draws were made.
         self.count = 0
         deadline = search.sampling_deadline()
         for batch in sampler.batches(check_count, search.rng, method.batch_size, deadline):
             worst = approximation.with_scenarios(batch).worst_scaled(point)
-            is_near = np.any(worst >= thresholds, axis=1).ravel()
-            is_near[0] = True  # so that the sample is never empty
-            near_failure.append(ScenarioSet(batch.take(is_near), batch.weights[is_near]))
-            stored_count += int(is_near.sum())
+            factors = np.zeros(batch.weights.size)
+            factors[::thinning] = thinning
+            factors[np.any(worst >= thresholds, axis=1)] = 1.0
+            is_stored = factors > 0
+            stored.append(ScenarioSet(batch.take(is_stored), (factors * batch.weights)[is_stored]))
+            stored_count += int(is_stored.sum())
             self.count += batch.weights.size
             if stored_count * method.numbers_per_draw > MOST_HELD:
                 break
-        sample = ScenarioSet.joined(near_failure)
+        sample = ScenarioSet.joined(stored)
         self.sample = approximation.with_scenarios(
             ScenarioSet(sample.draws, sample.weights / self.count).by_column()
         )
@@ -71,7 +78,7 @@ class Calibration:
         # The variance is measured on this sample, since a proposal's own figure is rough.
         in_tail = self.sample.worst_scenarios(self.sample.worst_scaled(point), risks, extra=1)
         variances = np.maximum(self.sample.weights**2 @ in_tail - risks**2 / self.count, 0.0)
-        errors = np.sqrt(variances)
+        self._errors = errors = np.sqrt(variances)
         check_errors = errors * np.sqrt(self.count / check_count)
         if method.probability_method is not None:
             check_errors = np.zeros(risks.size)
@@ -87,7 +94,13 @@ class Calibration:
         self._is_on_lattice = all(is_integer(variable) for variable in method.variables)
 
     def is_passed_by(self, point: Point) -> bool:
-        return bool(np.all(self.sample.estimate(point).risk <= self._pass_risks))
+        """Where the estimate is noisier than at the first point, more room must be left."""
+        sample = self.sample
+        failed = sample.method.worst_in_groups(sample.excess(point) > 0)
+        risks = sample.weights @ failed
+        errors = np.sqrt(np.maximum(sample.weights**2 @ failed - risks**2 / self.count, 0.0))
+        extra_errors = np.maximum(errors - self._errors, 0.0)
+        return bool(np.all(risks + 3 * extra_errors <= self._pass_risks))
 
     def has_room_at(self, point: Point) -> bool:
         """Whether every group leaves clearly more of its risk unused than it needs to."""

@@ -27,7 +27,7 @@ from ..._doubles import TINY
 from ..._expressions.graph import Evaluator
 from ..._expressions.linear import Matrix
 from ..._types import Floats, Ints, Point
-from .approximation import SampleApproximation, evened_out
+from .approximation import MOST_DIVISOR, SampleApproximation, evened_out
 
 #: The most entries that the gradients of all the bands may have, if they are dense.
 _MOST_GRADIENT_ENTRIES = 3_000_000
@@ -152,11 +152,13 @@ class QuantileModel:
 
     def limit_moves(self, most_spreads: float = 10.0) -> None:
         """Let no feature by itself change a quantile or a row by more than so many spreads."""
-        cuts = self._cuts_at_centre()
-        slopes = Matrix(abs(cuts.gradients) / self.centre.units[cuts.groups, None])
-        steepest = max_by_key(slopes.indices, slopes.data, self.centre.features.size)
         with np.errstate(divide="ignore"):
-            self._reach = most_spreads / steepest
+            self._reach = most_spreads / self._steepest_slopes(self._cuts_at_centre())
+
+    def _steepest_slopes(self, cuts: Cuts) -> Floats:
+        """Return the most that any of the cuts changes with each feature, in spreads."""
+        slopes = Matrix(abs(cuts.gradients) / self.centre.units[cuts.groups, None])
+        return max_by_key(slopes.indices, slopes.data, self.centre.features.size)
 
     def halve_moves(self, features: Floats) -> None:
         """Let the features that moved to these values go only half as far from now on."""
@@ -177,14 +179,18 @@ class QuantileModel:
     ) -> list[cp.Constraint]:
         """Return the model, in which each quantile plus ``margin`` is at most ``slack`` units."""
         centre = self.centre
-        move = cp.Variable(centre.features.size)
+        cuts = self._cuts_at_centre()
+        move: cp.Expression = cp.Variable(centre.features.size)
+        # Features that must move very far are counted in large units, lest their slopes vanish.
+        steepest = self._steepest_slopes(cuts).max(initial=0.0)
+        if 0 < steepest < 1 / MOST_DIVISOR:
+            move = move / steepest
         constraints = self.approximation.differentiator.links_to(centre.features + move)
         constraints += self.approximation.deterministic_constraints()
         limited = np.flatnonzero(np.isfinite(self._reach))
         if limited.size:
             constraints.append(cp.abs(move[limited]) <= self._reach[limited])
 
-        cuts = self._cuts_at_centre()
         if cuts.groups.size:
             tangents = cuts.intercepts + margin + cuts.gradients @ move
             constraints.append(cp.multiply(1 / centre.units[cuts.groups], tangents) <= slack)
@@ -199,7 +205,7 @@ class QuantileModel:
             constraints += [*definitions, in_units <= slack]
         return constraints
 
-    def _second_order_terms(self, move: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def _second_order_terms(self, move: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """Return each group's second-order term in its unit, and the constraints that define it.
 
         Both are linear, so that a linear problem stays one, for any solver and with any integers.
@@ -394,12 +400,23 @@ def _hessian_roots(band: _Band, slopes: Matrix, diagonals: Matrix) -> tuple[Matr
         features = diagonals[[group]].indices
         in_band = band.averaging[[group]]
         block = slopes[in_band.indices][:, features].toarray()
+        block = _without_outliers(block)
         deviations = block - in_band.data @ block
         root = _covariance_root(deviations * np.sqrt(in_band.data / band.spreads[group])[:, None])
         shape = (root.shape[0], slopes.shape[1])
         roots.append(Matrix((root.data, features[root.indices], root.indptr), shape))
         groups.append(np.full(root.shape[0], group))
     return sparse.vstack(roots, format="csr"), np.concatenate(groups)
+
+
+def _without_outliers(slopes: Floats) -> Floats:
+    """Cut each column off at four times its ninth decile, counting only sizes that are not zero.
+
+    Under heavy tails one draw would otherwise make the curvature so great that no step could move.
+    """
+    sizes = -np.sort(-abs(slopes), axis=0)
+    deciles = sizes[np.count_nonzero(sizes, axis=0) // 10, np.arange(sizes.shape[1])]
+    return np.clip(slopes, -4 * deciles, 4 * deciles)
 
 
 def _covariance_root(deviations: Floats, most_draws: int = 500) -> Matrix:

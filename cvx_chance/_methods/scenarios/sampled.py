@@ -47,15 +47,18 @@ _FEWEST_FAILURES = 30
 class _Phase(NamedTuple):
     """The steps on one sample."""
 
-    #: The size of the sample, as a fraction of the largest that is optimised on.
-    fraction: float
+    #: The size of the sample, as a multiple of the usual one.
+    size: float
     bandwidth: float
     #: The steps end once the models err by less, counted in spreads.
     tolerance: float
 
 
-_COARSE = _Phase(fraction=0.2, bandwidth=0.8, tolerance=0.03)
-_FINE = _Phase(fraction=1.0, bandwidth=0.4, tolerance=0.004)
+_COARSE = _Phase(size=0.2, bandwidth=0.8, tolerance=0.03)
+_FINE = _Phase(size=1.0, bandwidth=0.4, tolerance=0.004)
+_FINEST = _Phase(size=10.0, bandwidth=0.4, tolerance=0.002)
+#: The finest phase is run if the first two end at costs that differ by more than this fraction.
+_NOISY_COST = 0.1
 
 
 class Sampling(GeneralMethod):
@@ -141,17 +144,29 @@ class SampledSearch:
         elif search.has_integers:  # each step is dear
             phases = [_FINE]
         outcome, finite_stages = start
-        for phase in phases:
+        while phases:
+            phase = phases.pop(0)
             self._resample(outcome.point, phase, finite_stages)
             if self._steps.is_outside_domain():
                 cautious = find_start(search, self._approximations, caution=4.0)
                 if cautious.outcome.point:
                     outcome, finite_stages = cautious
                     self._resample(outcome.point, phase, finite_stages)
-            outcome, has_settled = self._steps.take_steps(outcome, phase.tolerance)
+            previous = outcome
+            outcome, has_settled = self._steps.take_steps(previous, phase.tolerance)
             if not search.goes_on():
                 break
+            if phase == _FINE and self._depends_on_sample(previous, outcome):
+                phases.append(_FINEST)
         return outcome, has_settled
+
+    def _depends_on_sample(self, coarse: Outcome, fine: Outcome) -> bool:
+        """Whether two samples' optima differ so much that a yet larger one is worth its time."""
+        search = self._search
+        if search.has_goal or search.has_integers or search.options.scenarios:
+            return False
+        cost = search.cost(fine.point)
+        return abs(search.cost(coarse.point) - cost) > _NOISY_COST * abs(cost)
 
     def _calibrate_and_check(
         self, outcome: Outcome, has_settled: bool, most_checks: int = 4
@@ -167,7 +182,9 @@ class SampledSearch:
             )
             self._calibrations = list(finder.calibrations.values())
             calibrated = finder.by_steps(outcome)
-            if (calibrated is None or is_doubtful) and search.goes_on():
+            if failed_checks == most_checks - 1:  # the points near the optimum keep failing
+                calibrated = finder.from_safe_point(outcome, None) or calibrated
+            elif (calibrated is None or is_doubtful) and search.goes_on():
                 calibrated = finder.from_safe_point(outcome, calibrated)
             del finder  # and its samples with it, if there is another round
             # If no point has passed, the check may pass this one all the same.
@@ -201,11 +218,10 @@ class SampledSearch:
             # Each variable that the sample fits costs about 1 / (2 * failures) of the risk.
             failures = np.clip(50 * constraint.variable_count / risks.size, 2000, 10_000)
             draws_per_failure = 1 + sampler.variance(risks).max()
-            most = search.options.scenarios or method.affordable(
-                failures * draws_per_failure, risks.min()
-            )
-            count = max(phase.fraction * most, least_failures * draws_per_failure)
-            sample = on_fresh_draws(constraint, sampler, int(min(count, most)), search)
+            wanted = max(phase.size, 1.0) * failures * draws_per_failure
+            most = search.options.scenarios or method.affordable(wanted, risks.min())
+            count = min(max(phase.size * most, least_failures * draws_per_failure), most)
+            sample = on_fresh_draws(constraint, sampler, int(count), search)
             sample.risks = risks
             models.append(QuantileModel(sample, phase.bandwidth, point))
         self._steps = QuantileSteps(search, models, finite_stages)

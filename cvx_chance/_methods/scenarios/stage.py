@@ -89,10 +89,11 @@ class Stage:
         margins = self.margins[approximation.group_of_row[rows]] + self._round_off(scenarios, rows)
         excess = approximation.pair_expressions(scenarios, rows) + margins
         if self.holds and not is_elastic:
-            return [*constraints, excess <= 0, *self._domain_constraints()], cp.Constant(0.0)
+            constraints.append(approximation.at_most(excess, 0.0, rows))
+            return constraints + self._domain_constraints(), cp.Constant(0.0)
 
         limits, violations = self.violations(scenarios, rows)
-        constraints.append(excess <= limits)
+        constraints.append(approximation.at_most(excess, limits, rows))
         if not is_elastic:
             constraints.append(violations <= self.budgets)
         return constraints, cp.sum(violations)

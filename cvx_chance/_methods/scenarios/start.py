@@ -79,7 +79,9 @@ def _at_ordinary_risk(
     sampler = Sampler(approximation.method.randoms)
     stretch = special.ndtri(risks.min()) / special.ndtri(_START_RISK)
     if stretch > _LEAST_STRETCH and sampler.can_be_aimed:
-        scenarios = sampler.stretched(approximation.scenario_count, stretch, rng).by_column()
+        # Far beyond the risk, a heavy tail would give numbers that no solver could hold together.
+        most = -special.ndtri(risks.min() / 30)
+        scenarios = sampler.stretched(approximation.scenario_count, stretch, most, rng).by_column()
     for_start = approximation.with_scenarios(scenarios)
     for_start.risks = np.maximum(risks, _START_RISK) / caution
     return for_start
