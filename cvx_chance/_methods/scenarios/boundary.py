@@ -80,6 +80,8 @@ class BoundaryFinder:
             if attempt > 0:
                 miss = max(model.centre.values.max() for model in self.calibrations)
                 margin = 2 * margin + np.clip(miss, 10**attempt * ATOM_MARGIN, 1.0)
+        if passing_start and search.has_integers and not search.has_goal:
+            return self._improved(passing_start)
         return passing_start
 
     def from_safe_point(self, bold: Outcome, best: Outcome | None) -> Outcome | None:

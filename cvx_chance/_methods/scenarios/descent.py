@@ -33,6 +33,9 @@ from .stage import Stage
 #: In row scales, the least mean violation of the scenarios that a budget lets fail. Many scenarios
 #: are tied at a vertex, where none could be measured.
 _LEAST_VIOLATION = 0.02
+#: The relative gap of a solve whose point only leads to others, without integers and with them.
+_ROUGH_GAP = 1e-3
+_ROUGH_INTEGER_GAP = 0.02
 
 
 class Descent:
@@ -48,6 +51,8 @@ class Descent:
         self.approximations = approximations
         self.task = task or search.task
         self.model = ScenarioModel(search, self.task, approximations)
+        #: The relative gap that the first plans may leave.
+        self.first_gap = _ROUGH_INTEGER_GAP if search.has_integers else 0.0
 
     # The start
 
@@ -57,11 +62,11 @@ class Descent:
         A status of infeasible or unbounded is that of the sample approximations themselves.
         """
         stages = [_holding_all(approximation) for approximation in self.approximations]
-        outcome = self.model.hold(stages, {}).outcome
+        outcome = self.model.hold(stages, {}, self.first_gap).outcome
         if outcome.status in UNBOUNDED_STATUSES and (point := self._near_domains().point):
             # The first scales were a guess, and one that is far too large makes its row vanish.
             self.rescale(point)
-            outcome = self.model.hold(stages, point).outcome
+            outcome = self.model.hold(stages, point, self.first_gap).outcome
         if not outcome.point and outcome.status not in UNBOUNDED_STATUSES:
             outcome = self._near_domains()
         return outcome
@@ -98,13 +103,16 @@ class Descent:
         first_fraction: float = 0.0,
         widening: float = 3.0,
         noise: float = 0.0,
+        gap: float = 0.0,
     ) -> Solved:
         """Solve ``stage_count`` stages that have a budget, and then one that has none.
 
         The first discards ``first_fraction`` of the risk, ranking the scenarios after normal errors
-        with the deviation ``noise`` are added. A budget lets ``widening`` times the rest fail.
+        with the deviation ``noise`` are added. A budget lets ``widening`` times the rest fail. The
+        last stage may leave the relative ``gap``.
         """
         search = self._search
+        rough_gap = max(self.first_gap, _ROUGH_GAP)
         most_failures = max(approximation.allowed_failures for approximation in self.approximations)
         for fraction in _discarded_fractions(min(stage_count, most_failures + 1), first_fraction):
             began = time.perf_counter()
@@ -115,7 +123,7 @@ class Descent:
                 for approximation in self.approximations
             ]
             noise = 0.0
-            reached = self.model.solve(stages, point, is_rough=True).outcome.point
+            reached = self.model.solve(stages, point, rough_gap, is_rough=True).outcome.point
             if not reached:
                 break
             point = reached
@@ -124,7 +132,7 @@ class Descent:
             if not search.goes_on() or now + 2 * (now - began) > search.deadline:
                 break
         stages = [stage_at(approximation, point, 1.0) for approximation in self.approximations]
-        return self.model.hold(stages, point)
+        return self.model.hold(stages, point, gap)
 
     def descend_from_even_point(self, point: Point, stage_count: int) -> Solved:
         """Descend from the point at which each variable's entries are at their mean.
@@ -143,7 +151,7 @@ class Descent:
         self.rescale(start.point)
         if search.has_goal:
             return self.lower_risk(start, stage_count, offers=False)
-        ends = [self.descend(start.point, stage_count)]
+        ends = [self.descend(start.point, stage_count, gap=self.first_gap)]
         if not search.has_integers and search.goes_on():
             ends.append(self.descend_from_even_point(start.point, stage_count=1))
         ends = [end for end in ends if end.outcome.point]

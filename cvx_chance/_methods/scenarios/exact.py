@@ -133,7 +133,7 @@ class ExactSearch:
                 bound_without_events(search)
             if search.incumbent and not search.goes_on():
                 return self._start
-            end = descent.descend(self._start.point, stage_count).outcome
+            end = descent.descend(self._start.point, stage_count, gap=descent.first_gap).outcome
             descent.offer(end)
             search.record("plan")
         if end.point:

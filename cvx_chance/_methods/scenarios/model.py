@@ -23,10 +23,8 @@ from .stage import Stage
 _ROUND_OFF_MARGINS = (1e-11, 1e-9, 1e-7, 1e-5)
 #: A stage that falls short by no more than this many row scales may do so only by its margin.
 _BARELY_SHORT = 1e-4
-#: A rough solve may leave out pairs that would add this fraction to a violation. With integers, it
-#: may also leave this gap.
+#: A rough solve may leave out pairs that would add this fraction to a violation.
 _ROUGH_VIOLATION = 0.2
-_ROUGH_GAP = 1e-3
 #: The most rounds of a rough solve, and of one for the least violation.
 _ROUGH_ROUNDS = 6
 
@@ -43,7 +41,6 @@ class ScenarioModel:
     """The convex ``task``, to be solved under some stages.
 
     If the stages will always be of the same sample approximations, pass those as ``constant``.
-    Any solve may leave the relative ``gap``, if that is wider than the user's.
     """
 
     def __init__(
@@ -51,9 +48,7 @@ class ScenarioModel:
         search: Search,
         task: Task,
         constant: Sequence[SampleApproximation] = (),
-        gap: float = 0.0,
     ):
-        self._gap = gap
         self._search = search
         self.task = task
         self._persistent = persistent_model(search, task, constant) if constant else None
@@ -63,10 +58,13 @@ class ScenarioModel:
         """Whether the model stays in the solver, which makes a solve several times cheaper."""
         return self._persistent is not None
 
-    def solve(self, stages: Sequence[Stage], previous: Point, is_rough: bool = False) -> Solved:
+    def solve(
+        self, stages: Sequence[Stage], previous: Point, gap: float = 0.0, is_rough: bool = False
+    ) -> Solved:
         """Solve, starting from the pairs that are near failing at the previous point, if any.
 
-        If the stages are infeasible, the least violation is found instead.
+        If the stages are infeasible, the least violation is found instead. The solver may leave the
+        relative ``gap``, if that is wider than the user's.
         """
         search = self._search
         for stage in stages:
@@ -78,7 +76,7 @@ class ScenarioModel:
         fell_short = False
         while True:
             minimised = [stage for stage in stages if stage.is_minimised or fell_short]
-            outcome = self._solve_once(stages, minimised, is_rough)
+            outcome = self._solve_once(stages, minimised, gap)
             if outcome.status in INFEASIBLE_STATUSES and len(minimised) < len(stages):
                 fell_short = True
                 rounds_left = _ROUGH_ROUNDS
@@ -94,26 +92,26 @@ class ScenarioModel:
             if is_out_of_rounds or not any(grown):
                 return Solved(outcome, fell_short, is_settled=not any(grown))
 
-    def hold(self, stages: Sequence[Stage], previous: Point) -> Solved:
+    def hold(self, stages: Sequence[Stage], previous: Point, gap: float = 0.0) -> Solved:
         """Solve stages with no budget, so that no round-off breaks a kept scenario, if possible.
 
         All the pairs first get a margin, which grows until the solution breaks none. If there is no
         room for that, the margin starts again, only for the pairs that solutions break.
         """
-        solved = self._with_growing_margins(stages, previous)
+        solved = self._with_growing_margins(stages, previous, gap)
         point = solved.outcome.point
         if solved.fell_short and point and all(_is_barely_short(stage, point) for stage in stages):
             for stage in stages:
                 stage.pairs_with_margin = np.zeros_like(stage.active)
-            return self._with_growing_margins(stages, point)
+            return self._with_growing_margins(stages, point, gap)
         return solved
 
-    def _with_growing_margins(self, stages: Sequence[Stage], previous: Point) -> Solved:
+    def _with_growing_margins(self, stages: Sequence[Stage], previous: Point, gap: float) -> Solved:
         last = None
         for margin in _ROUND_OFF_MARGINS:
             for stage in stages:
                 stage.round_off_margin = margin
-            solved = self.solve(stages, previous)
+            solved = self.solve(stages, previous, gap)
             previous = solved.outcome.point
             if solved.fell_short or not previous:
                 has_own_margins = any(stage.pairs_with_margin is not None for stage in stages)
@@ -126,9 +124,7 @@ class ScenarioModel:
                 break
         return solved
 
-    def _solve_once(
-        self, stages: Sequence[Stage], elastic: Sequence[Stage], is_rough: bool
-    ) -> Outcome:
+    def _solve_once(self, stages: Sequence[Stage], elastic: Sequence[Stage], gap: float) -> Outcome:
         """Minimise the violation of the ``elastic`` stages, or if there are none, the cost."""
         is_plain = all(stage.pairs_with_margin is None for stage in stages)
         if self._persistent is not None and is_plain:
@@ -146,7 +142,6 @@ class ScenarioModel:
             constraints += stage_constraints
             violation += stage_violation
         objective = cp.Minimize(violation) if elastic else task.objective
-        gap = _ROUGH_GAP if is_rough else self._gap
         changes: dict[str, Any] = {"gap": gap} if gap > self._search.target_gap else {}
         return self._search.solve(task.with_more(objective, constraints), **changes)
 

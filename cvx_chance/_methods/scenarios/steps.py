@@ -66,7 +66,7 @@ class QuantileSteps:
         objective = cp.Minimize(slack) if elastic else search.task.objective
         stages = self.finite_stages()
         task = search.task.with_more(objective, constraints)
-        solved = ScenarioModel(search, task, gap=_STEP_GAP).hold(stages, previous)
+        solved = ScenarioModel(search, task).hold(stages, previous, _STEP_GAP)
         return replace(solved.outcome, point={}) if solved.fell_short else solved.outcome
 
     def is_outside_domain(self) -> bool:
@@ -85,6 +85,7 @@ class QuantileSteps:
         """
         damping = 1.0
         allowance = 1.0
+        feasible = [centre] if all(model.centre.violation <= 0 for model in self.models) else []
         for _ in range(6 if self._search.has_integers else 20):
             if not self._search.goes_on():
                 break
@@ -103,10 +104,17 @@ class QuantileSteps:
                     model.centre = expansion
             if is_accepted:
                 centre = trial
+            if all(expansion.violation <= 0 for expansion in expansions):
+                feasible.append(trial)
             if error < tolerance + max(model.step_error for model in self.models):
                 return centre, True
             damping = max(damping / 2, 1.0) if is_accepted else 2.5 * damping
             allowance = max(0.6 * allowance, tolerance)
+        if self._search.has_integers and feasible and not self.goal_models:
+            # Whole numbers jump about, so the last point need not be the best.
+            centre = min(feasible, key=lambda outcome: self._search.cost(outcome.point))
+            for model in self.models:
+                model.centre = model.expansion_at(centre.point)
         return centre, False
 
     def _is_progress(self, expansions: Sequence[QuantileExpansion], allowance: float) -> bool:
