@@ -17,6 +17,7 @@ from scipy import sparse
 from ..._arrays import by_inequality
 from ..._distributions import Continuous, Deterministic, LoadEnvelopes, Tails
 from ..._expressions.graph import Evaluator
+from ..._loop.instance import RISK_SLACK
 from ..._loop.progress import Outcome
 from ..._loop.stops import INFEASIBLE_STATUSES, UNBOUNDED_STATUSES
 from ..._master import NoSolverError
@@ -162,6 +163,9 @@ class EnvelopeSearch:
                 if restricted.point:
                     self._offer(restricted)
                     has_changed |= self._refine(restricted)
+            if not search.closed:
+                # Where F is flat at just the level, no smaller budget comes near the optimum.
+                self._offer(relaxed, slack=RISK_SLACK)
             search.record("integer")
             if not has_changed:
                 break
@@ -191,14 +195,14 @@ class EnvelopeSearch:
         have_changed = [relaxation.refine(outcome.point) for relaxation in self._relaxations]
         return any(have_changed)
 
-    def _offer(self, outcome: Outcome) -> Floats:
+    def _offer(self, outcome: Outcome, slack: float = 0.0) -> Floats:
         """Offer a point if it meets the levels, and return the fraction of each budget spent."""
         search = self._search
         accuracy = search.options.accuracy(search.rng)
         evaluator = Evaluator(outcome.point)
         estimates = [method.probability(evaluator, accuracy) for method in self._methods]
         pairs = zip(self._methods, estimates, strict=True)
-        if all(estimate.meets(method.level) for method, estimate in pairs):
+        if all(estimate.meets(method.level, slack) for method, estimate in pairs):
             search.offer(search.plan(outcome, estimates))
         budgets = [relaxation.budget for relaxation in self._relaxations]
         return np.array([estimate.load for estimate in estimates]) / budgets

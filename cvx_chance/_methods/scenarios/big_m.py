@@ -49,8 +49,9 @@ class Obstacle:
     cure: str = ADVICE_TO_SET_TIME_LIMIT
     #: Whether no big-M can exist, so that only branching can prove anything.
     needs_branching: bool = False
-    #: Whether the user can remove the obstacle. Binaries then prove far more than branching would.
-    is_left_to_user: bool = False
+    #: Whether branching would be in vain: the binaries, which prove far more, have run out of work,
+    #: or need only something that the user can supply.
+    rules_out_branching: bool = False
 
 
 TOO_MANY_SCENARIOS = Obstacle("There are too many scenarios to prove the optimum quickly.")
@@ -109,7 +110,7 @@ def _if_finite(
     name = variables[int(np.searchsorted(stops, entry, side="right"))].name()
     missing = "a lower" if end == 0 else "an upper"
     reason = f"To prove the optimum, the variable {name} needs {missing} bound."
-    return Obstacle(reason, cure="", is_left_to_user=True)
+    return Obstacle(reason, cure="", rules_out_branching=True)
 
 
 # Where the variables lie. The event's variables are laid end to end, as one vector x.

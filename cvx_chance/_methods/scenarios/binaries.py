@@ -6,6 +6,8 @@ Each group has its own binaries. A pair whose big-M constant is not positive fol
 others and seldom matters, so it is left out until some solution breaks it.
 """
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -28,12 +30,13 @@ _FIRST_ALLOWANCE = 0.5
 _CLOSING = 0.8
 #: A model with more entries would take gigabytes, and would not leave its first node.
 _MOST_MODEL_ENTRIES = 2_000_000
+_GIVEN_UP = replace(TOO_MANY_SCENARIOS, rules_out_branching=True)
 
 
 def prove_with_binaries(
     search: Search, descent: Descent, point: Point, deadline: float
 ) -> Obstacle | None:
-    """Improve the search's plan and bound by the model, or return why it cannot be built.
+    """Improve the search's plan and bound by the model, and return what stopped it, if anything.
 
     ``point`` is a good plan, which shows the scenarios that are likely to bind.
     """
@@ -51,8 +54,8 @@ def prove_with_binaries(
         if np.count_nonzero(big_m > 0) * approximation.gradient_size > _MOST_MODEL_ENTRIES:
             return TOO_MANY_SCENARIOS
         blocks.append(_BinaryBlock(approximation, big_m / approximation.scale))
-    _solve_until_none_is_broken(search, descent, blocks, deadline)
-    return None
+    has_finished = _solve_until_none_is_broken(search, descent, blocks, deadline)
+    return None if has_finished else _GIVEN_UP
 
 
 class _BinaryBlock:
@@ -115,8 +118,11 @@ class _BinaryBlock:
 
 def _solve_until_none_is_broken(
     search: Search, descent: Descent, blocks: list[_BinaryBlock], deadline: float
-) -> None:
-    """Without a time limit, each try gets four times the nodes, as long as the gap is closing."""
+) -> bool:
+    """Return whether the solver finished.
+
+    Without a time limit, each try gets four times the nodes, as long as the gap is closing.
+    """
     clock = search.clock
     allowance = np.inf if clock.has_time_limit else _FIRST_ALLOWANCE
     earlier_gap = np.inf
@@ -131,13 +137,14 @@ def _solve_until_none_is_broken(
         search.record("integer")
         if outcome.status != cp.USER_LIMIT:
             if not added:
-                return
+                return True
             continue
         gap = search.upper - search.lower
         if is_last_try or gap > _CLOSING * earlier_gap:
-            return
+            return False
         earlier_gap = gap
         allowance *= 4
+    return search.closed
 
 
 def _solve(search: Search, blocks: list[_BinaryBlock], deadline: float) -> Outcome:

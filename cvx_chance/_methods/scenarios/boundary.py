@@ -130,6 +130,7 @@ class BoundaryFinder:
             if passes:
                 best = trial
             else:
+                best = self._step_to_boundary(trial, best)
                 damping *= 1.5
         return best
 
@@ -143,7 +144,7 @@ class BoundaryFinder:
                 expansion = replace(expansion, values=calibration.values(point, expansion.units))
             model.add_cuts(expansion)
             if recentre:
-                model.centre = expansion
+                model.move_centre(expansion)
 
     def _is_cheaper(self, outcome: Outcome, other: Outcome) -> bool:
         cost = self._search.cost(other.point)

@@ -111,6 +111,8 @@ def _holding_the_worst(
     """
     pairs = np.zeros((approximation.scenario_count, approximation.row_count), dtype=bool)
     most_pairs = max(_MOST_SUBSET_ENTRIES // approximation.gradient_size, _FEWEST_PAIRS)
+    if not approximation.differentiator.is_affine:  # each pair is a cone, and few will bind
+        most_pairs = min(most_pairs, max(10 * approximation.variable_count, 50))
     if scenarios.size * rows.size <= most_pairs or not point:
         pairs[np.ix_(scenarios[: most_pairs // rows.size + 1], rows)] = True
         return approximation.holding(pairs)

@@ -155,8 +155,8 @@ class ExactSearch:
         search = self._search
         descent = self._descent
         rng = search.rng
-        if search.has_integers:
-            patience = 2
+        if search.has_integers:  # each descent is dear
+            patience = max(patience // 3, 2)
         fruitless = 0
         for number in itertools.count():
             if fruitless >= patience or not self._goes_on(deadline):
@@ -191,7 +191,7 @@ class ExactSearch:
             return Obstacle(
                 f"The proof needs integer variables, which {solver} lacks.",
                 cure="Leave out solver= to have the optimum proved.",
-                is_left_to_user=True,
+                rules_out_branching=True,
             )
 
     def _is_worth_proving(self) -> bool:
@@ -206,7 +206,7 @@ class ExactSearch:
         return self._size <= _MOST_SIZE_FOR_PROOF and not is_too_curved
 
     def _should_branch(self, obstacle: Obstacle) -> bool:
-        if obstacle.is_left_to_user and self._search.incumbent:
+        if obstacle.rules_out_branching and self._search.incumbent:
             return False
         if self._size > _MOST_SIZE_FOR_PROOF and not self._search.clock.has_time_limit:
             return False

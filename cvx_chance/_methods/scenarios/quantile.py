@@ -166,6 +166,11 @@ class QuantileModel:
         has_moved = moves > _SOLVER_NOISE * moves.max()
         self._reach = np.where(has_moved, moves / 2, self._reach)
 
+    def move_centre(self, expansion: QuantileExpansion) -> None:
+        """Take a step that went well, after which any limit on the moves is twice as wide."""
+        self.centre = expansion
+        self._reach = 2 * self._reach
+
     def predicted(self, features: Floats) -> Floats:
         """Return the value that the tangents give to each group's quantile at these features."""
         cuts = self._cuts_at_centre(self._cuts)
@@ -223,7 +228,7 @@ class QuantileModel:
         return terms + sums @ squares, [definition]
 
     def _cuts_at_centre(self, chosen: list[Cuts] | None = None) -> Cuts:
-        """Return the chosen cuts, or all, in terms of the move, lowered where they overstate the centre."""
+        """Return the chosen cuts or all, by the move, lowered where they overstate the centre."""
         all_cuts = chosen or [*self._cuts, *self._row_cuts, self.centre.row_caps]
         groups = np.concatenate([cuts.groups for cuts in all_cuts])
         gradients = sparse.vstack([cuts.gradients for cuts in all_cuts], format="csr")

@@ -101,7 +101,7 @@ class QuantileSteps:
                 if expansion.violation == np.inf:  # too many draws have left a domain
                     model.halve_moves(expansion.features)
                 elif is_accepted:
-                    model.centre = expansion
+                    model.move_centre(expansion)
             if is_accepted:
                 centre = trial
             if all(expansion.violation <= 0 for expansion in expansions):

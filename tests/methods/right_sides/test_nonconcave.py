@@ -116,3 +116,11 @@ def test_an_envelope_lies_under_its_load(name):
     y = np.linspace(vertices.y[:-1], vertices.y[1:], 20).ravel()
     loads = -np.log1p(-(law.ccdf if name == "humps" else law.sf)(y))
     assert (np.interp(y, vertices.y, vertices.load) <= loads * (1 + 1e-9) + 1e-15).all()
+
+
+def test_a_distribution_function_that_is_flat_at_just_the_level():
+    """Of 100 observations, 95 lie below a gap. The other row must then hold for certain."""
+    gapped = stats.rv_histogram(([50, 30, 15, 0, 0, 5], np.arange(7.0)), density=False)()
+    y = cp.Variable(2)
+    covered = cc.prob(y >= cc.Random([gapped, stats.uniform(9, 2)])) >= 0.95
+    assert_certified(solved(cp.Minimize(cp.sum(y)), covered), 3 + 11, known_to=1e-7)

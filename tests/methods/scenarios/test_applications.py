@@ -1,5 +1,6 @@
 """Models cut from applications, with the work that they take counted."""
 
+import itertools
 import warnings
 
 import cvxpy as cp
@@ -176,3 +177,42 @@ def test_the_end_of_a_search_warns_once_in_a_loop():
             messages.add(cc.solve(problem, rng=seed, risk_tol=0.05).message)
     assert len(messages) > 1
     assert [str(warning.message)[:26] for warning in caught] == ["The point meets the level,"]
+
+
+@pytest.mark.parametrize("seed", [1, 8])
+def test_a_sampled_knapsack_matches_enumeration(seed):
+    """The weights are gamma draws of one scale, so that any subset's sum is one too."""
+    rng = np.random.default_rng(seed)
+    means = rng.uniform(5, 30, 8)
+    profits = means * rng.uniform(0.7, 1.3, 8)
+    subsets = np.array(list(itertools.product([0, 1], repeat=8)))[1:]
+    fits = stats.gamma(subsets @ means / 3, scale=3).sf(80) <= 0.05
+    x = cp.Variable(8, boolean=True)
+    holds = cc.prob(cc.Random(stats.gamma(means / 3, scale=3)) @ x <= 80) >= 0.95
+    result = solved(cp.Maximize(profits @ x), holds)
+    assert result.value == pytest.approx((subsets @ profits)[fits].max())
+
+
+def test_short_sales_that_a_small_sample_flatters():
+    """gennorm(2) is the normal law, which the library cannot see. The optimum is very sensitive."""
+    rng = np.random.default_rng(20)
+    mean = rng.uniform(0.02, 0.12, 20)
+    deviation = mean * rng.uniform(1, 2, 20)
+    x = cp.Variable(20)
+    objective = cp.Maximize(mean @ x)
+
+    def best_at(risk):
+        quantile = mean @ x - stats.norm.isf(risk) * cp.norm(cp.multiply(deviation, x))
+        return cp.Problem(objective, [cp.sum(x) == 1, quantile >= -0.05]).solve()
+
+    returns = cc.Random(stats.gennorm(2, mean, deviation * np.sqrt(2)))
+    result = solved(objective, cp.sum(x) == 1, cc.prob(returns @ x >= -0.05) >= 0.95)
+    assert best_at(0.046) <= result.value <= best_at(0.05)
+
+
+def test_heavy_tails_do_not_hold_the_plan_in_the_wrong_asset():
+    """The quantile of Cauchy returns is linear in the sizes, so the best has one asset."""
+    x = cp.Variable(3)
+    returns = cc.Random(stats.cauchy([5, 6, 7], [1, 2, 3]))
+    solved(cp.Maximize(cc.quantile(returns @ x, 0.05)), cp.sum(x) == 1, rng=1)
+    assert x.value == pytest.approx([1, 0, 0], abs=0.03)

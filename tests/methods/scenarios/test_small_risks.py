@@ -31,6 +31,8 @@ def product_survival(count, limit):
 TAILS = {
     "light": (total(stats.gamma([2, 3, 4])), stats.gamma(9).sf),
     "one big jump": (total(stats.cauchy(np.zeros(8))), stats.cauchy(0, 8).sf),
+    "beyond 1e18": (total(stats.levy(np.zeros(2))), stats.levy(0, 4).sf),
+    "in large units": (total(stats.cauchy(np.zeros(2), 1e4)), stats.cauchy(0, 2e4).sf),
     "bounded": (total(stats.uniform(np.zeros(3))), lambda t: (3 - t) ** 3 / 6),
     "every direction": (
         lambda: cp.sum_squares(cc.Random(stats.norm(np.zeros(30)))),
