@@ -22,8 +22,10 @@ from .general import GeneralMethod
 from .model import ScenarioModel
 from .stage import Stage
 
-#: On draws, the sample has about this many failures in all, and at least so many in each group.
+#: On draws, the sample has about this many failures in all, or with integers, which make each far
+#: dearer, that many. It has at least so many in each group.
 _FAILURES_IN_ALL = 400
+_FAILURES_WITH_INTEGERS = 60
 _FAILURES_IN_A_GROUP = 10
 
 
@@ -66,7 +68,8 @@ class CvarApproximation(GeneralMethod):
 
 def _approximation(method: GeneralMethod, search: Search) -> SampleApproximation:
     risks = np.broadcast_to(1 - method.level, method.event.group_count)
-    count = max(_FAILURES_IN_ALL / risks.sum(), _FAILURES_IN_A_GROUP / risks.min())
+    failures = _FAILURES_WITH_INTEGERS if search.has_integers else _FAILURES_IN_ALL
+    count = max(failures / risks.sum(), _FAILURES_IN_A_GROUP / risks.min())
     return sample_approximation(
         method, search, search.options.scenarios or method.affordable(count)
     )
