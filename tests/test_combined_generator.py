@@ -17,9 +17,10 @@ from benchmarks.combined.models import FORMS, Model, draw_model
 from benchmarks.combined.reference import find_reference
 from benchmarks.combined.terms import Constant, Decision, Draw, as_array, call
 
-#: The last three: a step that a solver calls infeasible, a trace beside a tie, and a cone program
-#: on which SCIP's nonlinear heuristics abort the process.
-SEEDS = [*range(100), 100889, 200382, 501351]
+#: The last five: a step that a solver calls infeasible, a trace beside a tie, a cone program on
+#: which SCIP's nonlinear heuristics abort the process, a goal with no variable, and an integer
+#: program that crashes HiGHS if it is scaled about its optimum.
+SEEDS = [*range(100), 100889, 200382, 501351, 800007, 800057]
 STOCK = Decision("stock", 1, 0, 6, "integer")
 
 

@@ -36,6 +36,9 @@ _MOST_ORDINARY = 1e5
 _CUT_TOLERANCE = 1e-6
 #: Solvers do not notice a smaller entry, or a smaller violation of a row.
 _UNNOTICED = 1e-7
+#: No scaling may spread the entries further apart than this, since HiGHS can then crash. That
+#: happens around a point at which the integers and their neighbours all vanish.
+_WIDEST_RANGE = 1e15
 #: A point that is found just as time runs out must still be made to fit. That may take this many
 #: seconds, and this fraction of the time that the search has taken.
 _GRACE_SECONDS = 0.02
@@ -259,7 +262,10 @@ class _CrossCheckedSolve:
             cutoff = self._incumbent_value + self._gap_tolerance()
             node = self._row_analysis.with_tight_big_m(node, cutoff).centred_at(offsets)
         scaling = rule(node)
-        reply = scaling.undo(self._solver.solve(scaling.apply(node), scaling.effort(effort), False))
+        scaled = scaling.apply(node)
+        if _entry_range(scaled) > max(_entry_range(node), _WIDEST_RANGE):
+            return Reply(cp.SOLVER_ERROR)
+        reply = scaling.undo(self._solver.solve(scaled, scaling.effort(effort), False))
         self._solution.iterations += reply.iterations
         if node_limit and reply.status == cp.USER_LIMIT:
             node_limit.is_reached = True
@@ -382,6 +388,12 @@ class _CrossCheckedSolve:
             self._solution.x = x
             self._solution.admissible = True
             self._incumbent_value = value
+
+
+def _entry_range(program: Program) -> float:
+    """The greatest entry of the matrix over the least, in size."""
+    sizes = abs(program.A.data[program.A.data != 0])
+    return float(sizes.max() / sizes.min()) if sizes.size else 1.0
 
 
 def _is_ordinary(program: Program) -> bool:

@@ -31,7 +31,7 @@ def persistent_model(
     suits_highs = options.solver in (None, cp.HIGHS) and not options.for_solver
     if not (suits_highs and options.warm_start) or search.has_integers or task.chance_constraints:
         return None
-    if not all(constraint.is_linear for constraint in approximations):
+    if not all(part.is_linear and part.method.variables for part in approximations):
         return None
 
     copies = []
