@@ -17,10 +17,17 @@ from benchmarks.combined.models import FORMS, Model, draw_model
 from benchmarks.combined.reference import find_reference
 from benchmarks.combined.terms import Constant, Decision, Draw, as_array, call
 
-#: The last five: a step that a solver calls infeasible, a trace beside a tie, a cone program on
-#: which SCIP's nonlinear heuristics abort the process, a goal with no variable, and an integer
-#: program that crashes HiGHS if it is scaled about its optimum.
-SEEDS = [*range(100), 100889, 200382, 501351, 800007, 800057]
+SEEDS = [
+    *range(100),
+    100889,  # a step that a solver calls infeasible
+    200382,  # a trace beside a tie
+    501351,  # a cone program on which SCIP's nonlinear heuristics abort the process
+    800007,  # a goal with no variable
+    800057,  # an integer program that crashes HiGHS if it is scaled about its optimum
+    810968,  # a solver's point that is not finite
+    812479,  # a tie margin that was guessed from variables in tiny units
+    812915,  # a point that is rounded after more cuts were added
+]
 STOCK = Decision("stock", 1, 0, 6, "integer")
 
 

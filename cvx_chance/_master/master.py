@@ -398,6 +398,7 @@ class Master:
             row_duals, cut_duals = solution.duals
             link_multipliers = np.maximum(row_duals @ self._embedding.link_matrix, 0.0)
             solution.link_multipliers = link_multipliers
+            errors = errors[: cut_duals.size]  # cuts may have been added since the solve
             solution.loosened_bound = solution.bound - float(np.maximum(cut_duals, 0.0) @ errors)
             at_stake = _UNITS_AT_STAKE * float(link_multipliers @ self._embedding.links.unit)
         all_terms = self._base.magnitude(x)

@@ -16,6 +16,7 @@ take only such exponents as leave it a cone of the same kind.
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -96,6 +97,8 @@ class Scaling:
 
     def undo(self, reply: Reply) -> Reply:
         """A reply to the scaled program, in the units of the original."""
+        if reply.x is not None and np.isnan(reply.x).any():
+            return Reply(cp.SOLVER_ERROR, iterations=reply.iterations)
         x = None if reply.x is None else reply.x * self.columns
         duals = None if reply.duals is None else self.undo_duals(reply.duals)
         return replace(reply, x=x, duals=duals, bound=self.unit * reply.bound)

@@ -82,6 +82,9 @@ def clearing_margins(
         terms = at_point.terms
         units = _first_positive(at_point.random_part, np.maximum(units, terms))
     if point is not None and thin:
+        # Where the point cancels the draws, a constant in the row gives its scale, and no guess.
+        is_constant = (at_point.random_part == 0) & (at_origin.terms > 0)
+        units = np.where(is_constant, np.maximum(at_origin.terms, terms), units)
         near_ties = _sizes_near_ties(inequalities, draws, point)
         units = np.minimum(units * _unevenness(inequalities, draws, dependences), near_ties)
         terms = np.minimum(terms, near_ties)
