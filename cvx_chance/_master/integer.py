@@ -21,6 +21,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._arrays import max_by_key, rows_of
+from .._pool import LEAST_KEPT_ENTRY
 from .._types import Floats
 from . import checks
 from .continuous import ContinuousSolver
@@ -391,8 +392,9 @@ class _CrossCheckedSolve:
 
 
 def _entry_range(program: Program) -> float:
-    """The greatest entry of the matrix over the least, in size."""
-    sizes = abs(program.A.data[program.A.data != 0])
+    """The greatest entry of the matrix over the least that a solver keeps, in size."""
+    sizes = abs(program.A.data)
+    sizes = sizes[sizes >= LEAST_KEPT_ENTRY]
     return float(sizes.max() / sizes.min()) if sizes.size else 1.0
 
 
