@@ -41,8 +41,8 @@ _DEFAULT_SETTINGS = {
     # Presolving again in mid-search can cut off the optimum, and gains little.
     "mip_allow_restart": False,
 }
-#: For an integer program with a known incumbent, where only the proof remains. Heuristics and cuts
-#: would then take most of the time, for little gain.
+#: For an integer program with a known incumbent, where only the proof remains. Heuristics, and cuts
+#: below the root, would then take most of the time, for little gain.
 _PROOF_SETTINGS = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -51,10 +51,12 @@ _PROOF_SETTINGS = {
     "mip_heuristic_effort": 0.0,
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
-    "mip_pool_soft_limit": 10,
 }
-#: So would strong branching, on a matrix with more entries than this.
+#: A matrix with no more entries than this gets through many nodes, where strong branching pays. A
+#: larger one gets most of its bound from cuts at the root.
 _MOST_FOR_STRONG_BRANCHING = 20_000
+_SMALL_PROOF_SETTINGS = {"mip_pscost_minreliable": 1, "mip_pool_soft_limit": 10}
+_LARGE_PROOF_SETTINGS = {"mip_pscost_minreliable": 0, "mip_pool_soft_limit": 200}
 #: The presolve of an integer program can crash on a matrix with entries smaller than this.
 _LEAST_SAFE_ENTRY = 1e-6
 #: A solve with no more pivots than this is over before anyone would interrupt it.
@@ -195,9 +197,10 @@ class Highs(Solver):
                 )
                 program = replace(program, cuts=cuts, at_least=at_least)
             if effort.cutoff < np.inf:
-                trials = 1 if program.A.nnz <= _MOST_FOR_STRONG_BRANCHING else 0
-                for_proof = {"objective_bound": effort.cutoff, "mip_pscost_minreliable": trials}
-                self._set_defaults(model, _PROOF_SETTINGS | for_proof)
+                is_small = program.A.nnz <= _MOST_FOR_STRONG_BRANCHING
+                by_size = _SMALL_PROOF_SETTINGS if is_small else _LARGE_PROOF_SETTINGS
+                cutoff = {"objective_bound": effort.cutoff}
+                self._set_defaults(model, _PROOF_SETTINGS | by_size | cutoff)
             self._set_defaults(model, effort.nodes("mip_max_nodes", program))
         form = _HighsForm(replace(program, touches=np.full(program.touches.size, np.nan)))
         _pass_model(model, form)
