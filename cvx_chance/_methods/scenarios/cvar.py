@@ -25,7 +25,7 @@ from .stage import Stage
 #: On draws, the sample has about this many failures in all, or with integers, which make each far
 #: dearer, that many. It has at least so many in each group.
 _FAILURES_IN_ALL = 400
-_FAILURES_WITH_INTEGERS = 60
+_FAILURES_WITH_INTEGERS = 30
 _FAILURES_IN_A_GROUP = 10
 
 
