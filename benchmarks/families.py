@@ -16,7 +16,6 @@ import cvx_chance as cc
 # SciPy itself takes from milliseconds to seconds for one value of these.
 SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone", "gausshyper", "geninvgauss"}
 SLOW |= {"genhyperbolic", "norminvgauss", "recipinvgauss", "rel_breitwigner", "dpareto_lognorm"}
-SLOW_TO_SAMPLE = {"kstwo", "levy_stable"}  # these go to sampling, which takes SciPy many minutes
 
 
 def quick():
@@ -57,7 +56,7 @@ def check(law, sign, level=0.9):
 def main():
     warnings.simplefilter("ignore")
     counts = {}
-    for name, shapes in (own for own in distcont if own[0] not in SLOW_TO_SAMPLE):
+    for name, shapes in distcont:
         for sign in (1, -1):
             began = time.perf_counter()
             outcome = check(getattr(stats, name)(*shapes), sign)
