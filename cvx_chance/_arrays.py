@@ -58,6 +58,12 @@ def argmax_by_key(keys: Ints, values: Floats) -> Ints:
     return greatest[np.unique(keys[greatest], return_index=True)[1]]
 
 
+def summing_matrix(keys: Ints, count: int, factors: Numbers = 1.0) -> sparse.csr_array:
+    """The matrix that takes a vector v to the sum of ``factors * v`` over each key's entries."""
+    positions = (keys, np.arange(keys.size))
+    return sparse.csr_array((np.broadcast_to(factors, keys.size), positions), (count, keys.size))
+
+
 def max_in_groups(values: Floats, group_of_column: Ints) -> Floats:
     """Reduce the columns of a matrix to the greatest in each of the groups 0, 1, 2 and so on."""
     group_count = group_of_column.max() + 1
@@ -91,6 +97,14 @@ def worst_first(values: Floats, weights: Floats, masses: Numbers) -> Ints:
     greatest = np.argpartition(by_column, needed)[:, :needed]
     order = np.argsort(np.take_along_axis(by_column, greatest, axis=1))
     return np.take_along_axis(greatest, order, axis=1).T
+
+
+def upper_quantiles(values: Floats, weights: Floats, masses: Numbers) -> Floats:
+    """For each column, the least value above which lies no more than its mass of weighted rows."""
+    order = worst_first(values, weights, masses)
+    ranks = (np.cumsum(weights[order], axis=0) <= masses).sum(axis=0)
+    columns = np.arange(values.shape[1])
+    return values[order[np.minimum(ranks, len(order) - 1), columns], columns]
 
 
 def worst_rows(values: Floats, rows_of_groups: list[Ints], draws: Ints, groups: Ints) -> Ints:

@@ -102,7 +102,7 @@ class Proposal:
         return cls(np.zeros((1, dimension)), np.ones(1))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return so many rows of normals, in no random order, and their likelihood ratios."""
+        """Return so many rows of normals, not shuffled, and their likelihood ratios."""
         normals = rng.standard_normal((count, self.means.shape[1]))
         counts = rng.multinomial(count, self.shares)
         blocks = np.split(normals, np.cumsum(counts[: len(self.fitted)]))
@@ -123,7 +123,8 @@ class Proposal:
         logarithms -= (self.means**2).sum(axis=1, dtype=np.float32) / 2
         for index, normal in enumerate(self.fitted):
             logarithms[:, index] += normal.log_gain(normals)
-        return np.exp(logarithms.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO, logarithms), logarithms)
+        np.clip(logarithms, -_MOST_LOG_RATIO, _MOST_LOG_RATIO, out=logarithms)
+        return np.exp(logarithms, out=logarithms)
 
 
 def fit_proposal(
@@ -214,7 +215,7 @@ class _Tail(NamedTuple):
 
 
 def _directions_to_learn(proposal: Proposal, tail: _Tail) -> Floats:
-    """Return those of the proposal's fitted normals, and of the draws that it weighted most.
+    """Return unit vectors towards the proposal's fitted normals, and the draws it weighted most.
 
     Those draws show where it fell short. A way of failing that has once been seen then stays in the
     mixture, though a later round may miss it.

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import optimize
 
+from .._arrays import upper_quantiles
 from .._distributions import ScenarioLaw, allowed_risk
 from .._doubles import EPSILON, SUM_ROUNDING
 from .._expressions.batch import BatchEvaluator
@@ -61,9 +62,7 @@ def quantile_at(expression: cp.Expression, level: float, from_above: bool, point
     batches = sampler.batches(method.draws_for(risks, _RISK_TOL, sampler), rng, method.batch_size)
     parts = [(_values(expression, part.draws, from_above, point), part.weights) for part in batches]
     values, ratios = np.hstack(parts)
-    order = np.argsort(-values)
-    rank = np.searchsorted(np.cumsum(ratios[order]), risks[0] * values.size, side="right")
-    return float(values[order[min(rank, values.size - 1)]])
+    return upper_quantiles(values[:, None], ratios, risks * values.size).item()
 
 
 def exact_quantile(

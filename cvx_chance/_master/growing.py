@@ -30,8 +30,10 @@ class GrowingProgram:
         extension.add_inequalities(-example[0], example[1])
         scaling = by_data(extension.program())
         scaled = scaling.apply(extension.program())
-        own_rows = extension.row_positions[: program.b.size]
-        scaled = replace(scaled, A=scaled.A[own_rows], b=scaled.b[own_rows], cones=program.cones)
+        original_rows = extension.row_positions[: program.b.size]
+        scaled = replace(
+            scaled, A=scaled.A[original_rows], b=scaled.b[original_rows], cones=program.cones
+        )
 
         self._highs = Highs({}, verbose, warm_start=True)
         self._model = self._highs.load(scaled)
@@ -59,8 +61,8 @@ class GrowingProgram:
         count = limits.size
         rows = rows_of(matrix)
         entries = matrix.data * self._column_units[matrix.indices]
-        is_own = matrix.indices < self._costs.size
-        sizes = max_by_key(rows[is_own], abs(entries[is_own]), count)
+        is_original = matrix.indices < self._costs.size
+        sizes = max_by_key(rows[is_original], abs(entries[is_original]), count)
         sizes[sizes == 0] = 1.0
         self._model.addRows(
             count,

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..._arrays import by_inequality
+from ..._arrays import by_inequality, summing_matrix
 from ..._distributions import Continuous, Deterministic, LoadEnvelopes, Tails
 from ..._expressions.graph import Evaluator
 from ..._loop.instance import RISK_SLACK
@@ -23,7 +23,7 @@ from ..._loop.stops import INFEASIBLE_STATUSES, UNBOUNDED_STATUSES
 from ..._master import NoSolverError
 from ..._model.event import Event
 from ..._model.method import Level
-from ..._types import Floats, Ints, Point
+from ..._types import Floats, Point
 from ..search import Search, SearchedMethod
 from .base import RightSides, has_random_right_sides, law_of_all_rows
 
@@ -74,7 +74,7 @@ class _EnvelopeModel:
         vertices = self._vertices
         self._weights = weights = cp.Variable(vertices.y.size, nonneg=True)
         constraints = [
-            _sums(vertices.side) @ weights == 1,
+            summing_matrix(vertices.side, self._sides.size) @ weights == 1,
             vertices.load / self.budget @ weights <= fraction,
         ]
         side_of_piece = vertices.side[np.unique(vertices.piece, return_index=True)[1]]
@@ -82,14 +82,16 @@ class _EnvelopeModel:
         optional_pieces = np.flatnonzero(np.bincount(side_of_piece)[side_of_piece] > 1)
         if optional_pieces.size:
             is_chosen = cp.Variable(optional_pieces.size, boolean=True)
-            constraints.append(_sums(vertices.piece)[optional_pieces] @ weights == is_chosen)
+            by_piece = summing_matrix(vertices.piece, side_of_piece.size)
+            constraints.append(by_piece[optional_pieces] @ weights == is_chosen)
 
         # Each y is counted from its side's quantile, lest an offset drown the differences.
         laws = self._method.laws
         quantiles = np.zeros(laws.product.size)
         quantiles[self._sides] = vertices.y[np.unique(vertices.side, return_index=True)[1]]
         sides = self._sides[vertices.side]
-        rises = _sums(sides, vertices.y - quantiles[sides], quantiles.size)[laws.side_of_row]
+        by_side = summing_matrix(sides, quantiles.size, vertices.y - quantiles[sides])
+        rises = by_side[laws.side_of_row]
         values = sparse.csr_array(rises * laws.unit[:, None]) @ weights + laws.row_values(quantiles)
         fixed = self._method.event.fixed
         rows_by_part = by_inequality(np.arange(values.size), [part.shape for part in fixed])
@@ -108,14 +110,6 @@ class _EnvelopeModel:
         return has_changed
 
 
-def _sums(keys: Ints, entries: Floats | float = 1.0, count: int = 0) -> sparse.csr_array:
-    """Return the matrix that adds up, for each key, the entries times the weights with that key."""
-    shape = (count or keys.max() + 1, keys.size)
-    return sparse.csr_array(
-        (np.broadcast_to(entries, keys.size), (keys, np.arange(keys.size))), shape
-    )
-
-
 class EnvelopeSearch:
     """One search for all the constraints whose method is `NonconcaveRightSides`."""
 
@@ -124,7 +118,7 @@ class EnvelopeSearch:
         self._methods = [
             method for method in search.searched if isinstance(method, NonconcaveRightSides)
         ]
-        self._relaxations = [_EnvelopeModel(method) for method in self._methods]
+        self._models = [_EnvelopeModel(method) for method in self._methods]
         #: Whether the objective is ignored, to learn only whether there is a plan.
         self._seeks_any_plan = False
 
@@ -173,15 +167,15 @@ class EnvelopeSearch:
 
     def _solve(self, fractions: Floats) -> Outcome:
         constraints = []
-        for relaxation, fraction in zip(self._relaxations, fractions, strict=True):
-            constraints += relaxation.constraints(fraction)
+        for model, fraction in zip(self._models, fractions, strict=True):
+            constraints += model.constraints(fraction)
         search = self._search
         objective = cp.Minimize(0) if self._seeks_any_plan else search.task.objective
         task = search.task.with_more(objective, constraints)
         changes: dict[str, Any] = {"gap": search.target_gap / 4}
         # On cones, the outer approximation on HiGHS closes so fine a gap more surely than SCIP.
         on_highs = changes | {"solver": cp.HIGHS, "for_solver": {}}
-        has_binaries = any(relaxation.has_binaries for relaxation in self._relaxations)
+        has_binaries = any(model.has_binaries for model in self._models)
         if has_binaries and not (search.options.solver or search.options.for_solver):
             return search.solve(task, **on_highs)
         try:
@@ -192,7 +186,7 @@ class EnvelopeSearch:
             return search.solve(task, **on_highs)
 
     def _refine(self, outcome: Outcome) -> bool:
-        have_changed = [relaxation.refine(outcome.point) for relaxation in self._relaxations]
+        have_changed = [model.refine(outcome.point) for model in self._models]
         return any(have_changed)
 
     def _offer(self, outcome: Outcome, slack: float = 0.0) -> Floats:
@@ -204,7 +198,7 @@ class EnvelopeSearch:
         pairs = zip(self._methods, estimates, strict=True)
         if all(estimate.meets(method.level, slack) for method, estimate in pairs):
             search.offer(search.plan(outcome, estimates))
-        budgets = [relaxation.budget for relaxation in self._relaxations]
+        budgets = [model.budget for model in self._models]
         return np.array([estimate.load for estimate in estimates]) / budgets
 
     def _offer_bonferroni_plan(self) -> None:

@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse, stats
 
-from ..._arrays import mean_deviations, positions_by_key
+from ..._arrays import mean_deviations, positions_by_key, summing_matrix
 from ..._distributions import ATOM_ROUNDING, Estimate, allowed_risk
 from ..._errors import NotConvexError
 from ..._expressions.batch import BatchEvaluator, BestCaseEvaluator
@@ -248,10 +248,12 @@ class SampleApproximation:
         np.put_along_axis(chosen, order, np.arange(len(worst))[:, None] < counts, axis=0)
         return chosen
 
+    def failed_groups(self, point: Point) -> Mask:
+        return self.method.worst_in_groups(self.excess(point) > 0)
+
     def estimate(self, point: Point) -> Estimate:
         """Return the probability on these scenarios."""
-        failed = self.method.worst_in_groups(self.excess(point) > 0)
-        return self.method.probability_on_scenarios(failed, self.weights)
+        return self.method.probability_on_scenarios(self.failed_groups(point), self.weights)
 
     def is_met_by(self, estimate: Estimate) -> bool:
         return self.method.level is None or estimate.meets(self.method.level)
@@ -384,9 +386,9 @@ class SampleApproximation:
         A huge scale is multiplied back in, since the slopes would otherwise pass for round-off.
         """
         factors = np.maximum(self.scale[rows] / MOST_DIVISOR, 1.0)
-        return (
-            pairs <= limits if (factors == 1).all() else cp.multiply(factors, pairs - limits) <= 0
-        )
+        if (factors == 1).all():
+            return pairs <= limits
+        return cp.multiply(factors, pairs - limits) <= 0
 
     def deterministic_constraints(self) -> list[cp.Constraint]:
         rows = np.flatnonzero(self.deterministic)
@@ -424,9 +426,7 @@ class SampleApproximation:
 
     def group_sums(self, groups: Ints, factors: Floats, vector: cp.Expression) -> cp.Expression:
         """Return the sum of ``factors * vector`` in each group, given the group of each entry."""
-        positions = (groups, np.arange(groups.size))
-        shape = (self.group_count, groups.size)
-        return sparse.csr_array((factors, positions), shape=shape) @ vector
+        return summing_matrix(groups, self.group_count, factors) @ vector
 
 
 def listed(pairs: Mask) -> tuple[Ints, Ints]:

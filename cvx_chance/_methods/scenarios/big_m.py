@@ -18,7 +18,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.spatial import distance
 
-from ..._arrays import positions_by_key
+from ..._arrays import positions_by_key, upper_quantiles
 from ..._expressions.batch import BatchEvaluator
 from ..._expressions.domains import breaks, conditions_on_variables
 from ..._expressions.graph import flat, stacked
@@ -336,8 +336,8 @@ def _affine_big_m(
                 return
             held_slopes, held_limits = slopes[held, held_rows], limits[held, held_rows]
             bounds = _conditional_maximum(region, slopes[scenarios, row], held_slopes, held_limits)
-            quantiles = _lower_quantiles(bounds, approximation.weights[held], risk)
-            strengthened = quantiles + offsets[scenarios, row]
+            lower_quantiles = -upper_quantiles(-bounds.T, approximation.weights[held], risk)
+            strengthened = lower_quantiles + offsets[scenarios, row]
             big_m[scenarios, row] = np.minimum(big_m[scenarios, row], strengthened)
 
     # A row's own worst scenarios tell most. Those of its group may show that it cannot fail at all.
@@ -388,14 +388,6 @@ def _likely_to_bind(
         count = 0
     held = order[:count]
     return held, rows[scaled[np.ix_(held, rows)].argmax(axis=1)]
-
-
-def _lower_quantiles(values: Floats, weights: Floats, risk: float) -> Floats:
-    """Return each row's first value, in increasing order, at which the weights exceed the risk."""
-    order = np.argsort(values, axis=1)
-    ranks = (np.cumsum(weights[order], axis=1) <= risk).sum(axis=1)
-    rows = np.arange(len(values))
-    return values[rows, order[rows, ranks]]
 
 
 def _conditional_maximum(region: Region, a: Floats, b: Floats, limits: Floats) -> Floats:

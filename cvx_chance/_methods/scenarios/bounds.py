@@ -137,8 +137,7 @@ def row_floors(
 ) -> list[cp.Constraint]:
     """Return the floors of the separable rows.
 
-    ``counts`` are the numbers of draws that were made. A sample may lack those far from failing at
-    the point, which only lowers a floor.
+    ``counts`` are the numbers of draws that were made, of which a sample may store only some.
     """
     masks = [_separable_rows(sample) for sample in samples]
     z = -special.ndtri(_EACH_TAIL / max(sum(mask.sum() for mask in masks), 1))
@@ -157,7 +156,7 @@ def row_floors(
         if has_floor.any():
             chosen = sample.scenarios.take(draws[has_floor])
             floors = sample.with_scenarios(ScenarioSet.equally_likely(chosen))
-            pairs = np.eye(sample.row_count, dtype=bool)[rows[has_floor]]
+            pairs = rows[has_floor, None] == np.arange(sample.row_count)
             constraints += floors.holding(pairs)
     return constraints
 

@@ -15,7 +15,7 @@ several, with as many times the weight. So its estimates have no bias at any poi
 
 import numpy as np
 
-from ..._arrays import worst_first
+from ..._arrays import upper_quantiles
 from ..._expressions.finite import ScenarioSet
 from ..._expressions.graph import is_integer
 from ..._expressions.sampler import Sampler
@@ -48,10 +48,9 @@ class Calibration:
         risks = approximation.risks
         check_count = method.draws_for(risks, search.options.risk_tol, sampler)
         worst = approximation.worst_scaled(point)
-        thresholds = _quantiles(worst, approximation.weights, 3 * risks)
-        # Whole numbers move far, to where other draws fail.
-        thinning = 20
-        if search.has_integers:
+        thresholds = upper_quantiles(worst, approximation.weights, 3 * risks)
+        thinning = 20  # of so many draws that are far from failure, one is stored
+        if search.has_integers:  # they move far, to where those draws may fail
             thinning = min(check_count * method.numbers_per_draw * 2 // MOST_HELD + 1, thinning)
 
         stored = []
@@ -94,9 +93,9 @@ class Calibration:
         self._is_on_lattice = all(is_integer(variable) for variable in method.variables)
 
     def is_passed_by(self, point: Point) -> bool:
-        """Where the estimate is noisier than at the first point, more room must be left."""
+        """Whether a point is within the pass risks, less any noise beyond the first point's."""
         sample = self.sample
-        failed = sample.method.worst_in_groups(sample.excess(point) > 0)
+        failed = sample.failed_groups(point)
         risks = sample.weights @ failed
         errors = np.sqrt(np.maximum(sample.weights**2 @ failed - risks**2 / self.count, 0.0))
         extra_errors = np.maximum(errors - self._errors, 0.0)
@@ -115,7 +114,7 @@ class Calibration:
         sample = self.sample
         sample.scale = self._approximation.scale
         worst = sample.worst_scaled(point)
-        quantiles = _quantiles(worst, sample.weights, self._step_risks)
+        quantiles = upper_quantiles(worst, sample.weights, self._step_risks)
         if not self._is_on_lattice and np.isfinite(quantiles).all():
             return quantiles
         # Whole numbers against counts have a quantile that moves in jumps, and that may be zero
@@ -125,11 +124,3 @@ class Calibration:
         is_near = self._is_on_lattice & (abs(logarithms) < _NEAR_LOG_RATIO)
         by_risk = units * np.maximum(logarithms, -2 * _NEAR_LOG_RATIO)
         return np.where(is_near | ~np.isfinite(quantiles), by_risk, quantiles)
-
-
-def _quantiles(values: Floats, weights: Floats, masses: Floats) -> Floats:
-    """Return, for each column, the least value above which lies no more than its mass."""
-    order = worst_first(values, weights, masses)
-    ranks = (np.cumsum(weights[order], axis=0) <= masses).sum(axis=0)
-    columns = np.arange(masses.size)
-    return values[order[np.minimum(ranks, len(order) - 1), columns], columns]

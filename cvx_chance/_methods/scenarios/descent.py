@@ -199,10 +199,10 @@ class Descent:
         pairs = zip(self.approximations, estimates, strict=True)
         return all(approximation.is_met_by(estimate) for approximation, estimate in pairs)
 
-    def offer(self, outcome: Outcome) -> bool:
-        """Offer a point if it meets the levels on the scenarios, and say whether it is the best."""
-        were_best = [self._search.offer(plan) for plan in self._plans(outcome)]
-        return any(were_best)
+    def offer(self, outcome: Outcome) -> None:
+        """Offer a point if it meets the levels on the scenarios."""
+        for plan in self._plans(outcome):
+            self._search.offer(plan)
 
     def offer_holding(self, outcome: Outcome, kept: Sequence[Mask]) -> None:
         """Offer a point at which the ``kept`` scenarios hold, with margins if there is room."""
@@ -259,13 +259,16 @@ def stage_at(
     risks = approximation.risks
     worst = approximation.worst_scaled(point)
     ranking = worst + noise
-    if (worst == np.inf).any():  # the hopeless scenarios must be the first to go
-        ranking = np.where(approximation.hopeless_groups, np.inf, np.minimum(ranking, HUGE))
-    discarded = approximation.worst_scenarios(ranking, fraction * risks)
-    # A scenario that is outside a domain would have to hold, unless it were discarded at once.
-    if (worst == np.inf).any():
-        is_outside = (worst == np.inf) & approximation.worst_scenarios(ranking, risks)
-        discarded |= is_outside | approximation.hopeless_groups
+    is_outside = worst == np.inf
+    if is_outside.any():
+        # A scenario that is outside a domain would have to hold, unless it were discarded at once.
+        # The hopeless ones must be the first to go.
+        hopeless = approximation.hopeless_groups
+        ranking = np.where(hopeless, np.inf, np.minimum(ranking, HUGE))
+        discarded = hopeless | (is_outside & approximation.worst_scenarios(ranking, risks))
+    else:
+        discarded = np.zeros_like(is_outside)
+    discarded |= approximation.worst_scenarios(ranking, fraction * risks)
 
     stage = Stage.holding(approximation, discarded)
     if approximation.method.level is None:

@@ -114,8 +114,8 @@ class ScenarioModel:
             solved = self.solve(stages, previous, gap)
             previous = solved.outcome.point
             if solved.fell_short or not previous:
-                has_own_margins = any(stage.pairs_with_margin is not None for stage in stages)
-                return last if last and has_own_margins else solved
+                has_pair_margins = any(stage.pairs_with_margin is not None for stage in stages)
+                return last if last and has_pair_margins else solved
             last = solved
             if not solved.is_settled:
                 break

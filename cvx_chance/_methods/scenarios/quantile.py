@@ -22,7 +22,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..._arrays import max_by_key, rank_among_equals, worst_first, worst_rows
+from ..._arrays import max_by_key, rank_among_equals, summing_matrix, worst_first, worst_rows
 from ..._doubles import TINY
 from ..._expressions.graph import Evaluator
 from ..._expressions.linear import Matrix
@@ -174,10 +174,8 @@ class QuantileModel:
     def predicted(self, features: Floats) -> Floats:
         """Return the value that the tangents give to each group's quantile at these features."""
         cuts = self._cuts_at_centre(self._cuts)
-        values = np.full(self.centre.values.size, -np.inf)
         moved = cuts.intercepts + cuts.gradients @ (features - self.centre.features)
-        np.maximum.at(values, cuts.groups, moved)
-        return values
+        return max_by_key(cuts.groups, moved, self.centre.values.size, -np.inf)
 
     def constraints(
         self, damping: float, margin: float, slack: cp.Expression | float
@@ -223,12 +221,14 @@ class QuantileModel:
             return terms, []
         groups = centre.group_of_root
         z = Matrix(centre.roots / np.sqrt(2 * centre.units[groups, None])) @ move
-        sums = Matrix((np.ones(z.size), (groups, np.arange(z.size))), (terms.size, z.size))
         squares, definition = _squares_by_chords(z, _FIRST_CHORD / np.bincount(groups).max() ** 0.5)
-        return terms + sums @ squares, [definition]
+        return terms + summing_matrix(groups, terms.size) @ squares, [definition]
 
     def _cuts_at_centre(self, chosen: list[Cuts] | None = None) -> Cuts:
-        """Return the chosen cuts or all, by the move, lowered where they overstate the centre."""
+        """Return the chosen cuts, or all, as functions of the move from the centre.
+
+        Since the quantile need not be convex, a cut may overstate it there, and is then lowered.
+        """
         all_cuts = chosen or [*self._cuts, *self._row_cuts, self.centre.row_caps]
         groups = np.concatenate([cuts.groups for cuts in all_cuts])
         gradients = sparse.vstack([cuts.gradients for cuts in all_cuts], format="csr")
@@ -351,8 +351,7 @@ class QuantileModel:
         draws = order[ranks, columns]
         shares = kernel[ranks, columns] * weights[draws]
         totals = np.bincount(columns, shares, risks.size)
-        positions = (columns, np.arange(columns.size))
-        averaging = Matrix((shares / totals[columns], positions), (risks.size, columns.size))
+        averaging = summing_matrix(columns, risks.size, shares / totals[columns])
         quantiles = np.where(totals > 0, averaging @ ranked[ranks, columns], -np.inf)
         quantiles[outside >= risks] = np.inf
         spreads = _spreads(ranked, weights[order], risks, outside)

@@ -93,15 +93,9 @@ class QuantileSteps:
             if not trial.point:
                 break
             expansions = [model.expansion_at(trial.point) for model in self.models]
-            pairs = list(zip(self.models, expansions, strict=True))
-            error = max(_model_error(model, expansion) for model, expansion in pairs)
+            error = max(map(_model_error, self.models, expansions))
             is_accepted = self._is_progress(expansions, allowance)
-            for model, expansion in pairs:
-                model.add_cuts(expansion)
-                if expansion.violation == np.inf:  # too many draws have left a domain
-                    model.halve_moves(expansion.features)
-                elif is_accepted:
-                    model.move_centre(expansion)
+            self._update_models(expansions, is_accepted)
             if is_accepted:
                 centre = trial
             if all(expansion.violation <= 0 for expansion in expansions):
@@ -112,10 +106,22 @@ class QuantileSteps:
             allowance = max(0.6 * allowance, tolerance)
         if self._search.has_integers and feasible and not self.goal_models:
             # Whole numbers jump about, so the last point need not be the best.
-            centre = min(feasible, key=lambda outcome: self._search.cost(outcome.point))
-            for model in self.models:
-                model.centre = model.expansion_at(centre.point)
+            centre = self._centre_at_cheapest(feasible)
         return centre, False
+
+    def _update_models(self, expansions: Sequence[QuantileExpansion], is_accepted: bool) -> None:
+        for model, expansion in zip(self.models, expansions, strict=True):
+            model.add_cuts(expansion)
+            if expansion.violation == np.inf:  # too many draws have left a domain
+                model.halve_moves(expansion.features)
+            elif is_accepted:
+                model.move_centre(expansion)
+
+    def _centre_at_cheapest(self, outcomes: Sequence[Outcome]) -> Outcome:
+        cheapest = min(outcomes, key=lambda outcome: self._search.cost(outcome.point))
+        for model in self.models:
+            model.centre = model.expansion_at(cheapest.point)
+        return cheapest
 
     def _is_progress(self, expansions: Sequence[QuantileExpansion], allowance: float) -> bool:
         violation = violation_before = goal_gain = 0.0
